@@ -1,0 +1,11 @@
+"""Multi-branch MMSE decision-feedback MIMO detection for Sionna, as Keras layers."""
+
+from . import _environment  # noqa: F401 - must come first: it selects the Keras backend
+
+# isort: split
+from . import ordering
+from .detector import MBDFDetector
+
+__version__ = "0.1.0"
+
+__all__ = ["MBDFDetector", "ordering"]

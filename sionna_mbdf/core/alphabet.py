@@ -1,0 +1,179 @@
+"""A constellation as a product of factors: priors, decisions and posteriors of one stream.
+
+QAM is two axes and PAM one, so their cost grows with the number of levels at most. Any
+other constellation is a single factor that is searched point by point.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+
+from . import lanes
+from .backend import Tensor
+from .factors import Axis, Choice, Cloud, Factor
+from .linear import Evidence, Gaussian
+from .pair import Pair
+
+Tables = Sequence[Tensor] | None  # a prior: one table of log-probabilities per factor
+
+
+class Decision(NamedTuple):
+    """A constellation point, its code and its log-prior (`None` for a uniform prior).
+
+    The code is the labels of the factors side by side: Sionna's bits in another order.
+    """
+
+    point: Pair
+    code: Tensor
+    log_prior: Tensor | None
+
+
+def pick_tables(tables: Tables, stream: Tensor) -> Tables:
+    """From tables [S,K], those [S,...] of the streams in the index tensor `stream`."""
+    if tables is None:
+        return None
+    inserted = (slice(None), slice(None)) + (None,) * (len(stream.shape) - 2)
+    return [lanes.stored(lanes.pick(ops.swapaxes(t, 0, 1)[inserted], stream)) for t in tables]
+
+
+def _join(coordinates: Sequence[Tensor]) -> Pair:
+    re, *rest = coordinates
+    return Pair(re, rest[0] if rest else ops.zeros_like(re))
+
+
+def _normalised(logits: Tensor, reduce: lanes.Reduce) -> Tensor:
+    weights = lanes.stored(ops.exp(logits - lanes.stored(ops.stop_gradient(lanes.largest(logits)))))
+    return weights * lanes.stored(1.0 / reduce(weights))
+
+
+class Alphabet:
+    """The points that a stream can send, with mean energy `energy`."""
+
+    def __init__(self, factors: Sequence[Factor], energy: Tensor | float) -> None:
+        self.factors = factors
+        self.energy = energy
+        self.num_bits = sum(factor.num_bits for factor in factors)
+        self.size = 2**self.num_bits
+        # Sionna deals the bits of a symbol to the factors in turn.
+        turn, place = np.divmod(np.arange(self.num_bits), len(factors))
+        self.bit_shifts = self.num_bits - 1 - (place * factors[0].num_bits + turn)
+        bits = (np.arange(self.size)[:, None] >> np.arange(self.num_bits)[::-1]) & 1
+        self.codes = bits @ (1 << self.bit_shifts)
+
+    @staticmethod
+    def grid(kind: str, num_bits: int, dtype: str) -> "Alphabet":
+        """Sionna's "qam" or "pam" constellation."""
+        axes = 2 if kind == "qam" else 1
+        spacing = math.sqrt(12 / (axes * (4 ** (num_bits // axes) - 1)))
+        return Alphabet([Axis(num_bits // axes, spacing, i == 1, dtype) for i in range(axes)], 1.0)
+
+    @staticmethod
+    def cloud(points: Pair) -> "Alphabet":
+        """Any points [Q], without lane axes."""
+        return Alphabet([Cloud(points)], ops.mean(points.abs2()))
+
+    def reach(self, count: int) -> Tensor | float:
+        """Roughly the squared width of a window of `count` points."""
+        factor = self.factors[0]
+        if isinstance(factor, Axis):
+            return count ** (2 / len(self.factors)) * factor.spacing**2
+        return self.energy * (6 * count / (self.size - 1))
+
+    def bit_tables(self, llr: Tensor) -> Tables:
+        """The prior that independent bits with LLRs [K,m] give."""
+        llr = ops.swapaxes(llr, 0, 1)
+        one, zero = lanes.stored(-ops.softplus(-llr)), lanes.stored(-ops.softplus(llr))
+        tables = []
+        for i, factor in enumerate(self.factors):
+            own = (slice(i, None, len(self.factors)), None)
+            is_one = lanes.constant(factor.bits.T, llr, 3, "bool")
+            tables.append(lanes.stored(lanes.total(ops.where(is_one, one[own], zero[own]))))
+        return tables
+
+    def moments(self, tables: Sequence[Tensor]) -> Gaussian:
+        """Mean and variance under tables that need not be normalised."""
+        means, variance = [], 0.0
+        for factor, table in zip(self.factors, tables, strict=True):
+            probability = lanes.stored(_normalised(table, lanes.total))
+            for values in factor.every(table[0]).coordinates:
+                means.append(lanes.stored(lanes.total(probability * values)))
+                variance += lanes.total(probability * ops.square(values - means[-1]))
+        return Gaussian(_join(means), lanes.stored(variance))
+
+    def logits(self, seen: Evidence, tables: Tables) -> list[Tensor]:
+        """The tables of the unnormalised log-posterior."""
+        return [factor.logits(seen, table) for factor, table in self._with(tables)]
+
+    def decide(self, seen: Evidence, tables: Tables) -> Decision:
+        """The most probable point."""
+        return self._decision([f.decide(seen, table) for f, table in self._with(tables)], tables)
+
+    def candidates(self, seen: Evidence, tables: Tables, count: int) -> Decision:
+        """`count` points around the most probable one, along a new first axis.
+
+        On a grid they form a square (or a line), so `count` must be a square for QAM.
+        """
+        count = min(count, self.size)
+        width = round(count ** (1 / len(self.factors)))
+        offsets = np.unravel_index(np.arange(count), (width,) * len(self.factors))
+        choices = []
+        for (factor, table), offset in zip(self._with(tables), offsets, strict=True):
+            if isinstance(factor, Cloud):
+                rows = factor.best(factor.logits(seen, table), count)
+            elif isinstance(factor, Axis):
+                centre = seen.centre
+                if table is not None:  # move the window just enough to hold the best level
+                    (best,) = factor.decide(seen, table).coordinates
+                    slack = factor.spacing * (width / 2 - 0.01)
+                    centre = centre.map(ops.clip, best - slack, best + slack)
+                start = lanes.stored(factor.window(centre, width))
+                rows = start + lanes.constant(offset, start, len(start.shape))
+            choices.append(factor.at(rows))
+        return self._decision(choices, None if tables is None else [t[:, None] for t in tables])
+
+    def from_code(self, code: Tensor, tables: Tables) -> Decision:
+        """The point with a given code."""
+        choices, below = [], self.size
+        for factor in self.factors:
+            below //= factor.size
+            rows = lanes.constant(np.argsort(factor.labels), code, 0)
+            choices.append(factor.at(ops.take(rows, code // below % factor.size, axis=0)))
+        return self._decision(choices, tables)
+
+    def bit_masses(self, logits: Sequence[Tensor], reduce: lanes.Reduce) -> list[Tensor]:
+        """From tables [S,K], the probabilities [m,K] that each bit is zero and that it is one."""
+        weights = [lanes.stored(_normalised(lanes.stored(table), reduce)) for table in logits]
+        masses = []
+        for value in (0, 1):
+            parts = [
+                reduce(w[:, None] * lanes.constant(factor.bits == value, w, 3))
+                for factor, w in zip(self.factors, weights, strict=True)
+            ]
+            masses.append(lanes.stored(lanes.merge_axes(ops.stack(parts, axis=1))))
+        return masses
+
+    def symbol_masses(self, logits: Sequence[Tensor], reduce: lanes.Reduce) -> list[Tensor]:
+        """From tables [S,K], the probabilities [Q,K] of the symbols."""
+        mass, below = 1.0, self.size
+        for factor, table in zip(self.factors, logits, strict=True):
+            below //= factor.size
+            rows = np.argsort(factor.labels)[self.codes // below % factor.size]
+            index = lanes.constant(rows, table, 0, "int32")
+            mass = mass * ops.take(_normalised(table, reduce), index, axis=0)
+        return [lanes.stored(mass)]
+
+    def _with(self, tables: Tables) -> list[tuple[Factor, Tensor | None]]:
+        return list(zip(self.factors, tables or [None] * len(self.factors), strict=True))
+
+    def _decision(self, choices: Sequence[Choice], tables: Tables) -> Decision:
+        code = self.factors[0].label(choices[0].row)
+        for factor, choice in zip(self.factors[1:], choices[1:], strict=True):
+            code = code * factor.size + factor.label(choice.row)
+        point = _join([value for choice in choices for value in choice.coordinates])
+        if tables is None:
+            return Decision(point, code, None)
+        terms = [lanes.pick(table, c.row) for table, c in zip(tables, choices, strict=True)]
+        return Decision(point, code, sum(terms[1:], terms[0]))

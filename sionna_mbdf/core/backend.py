@@ -1,0 +1,303 @@
+"""Every call that is specific to TensorFlow or to PyTorch."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+Tensor = Any
+Tensors = Sequence[Tensor]
+
+TORCH = keras.backend.backend() == "torch"
+if TORCH:
+    import torch
+else:
+    import tensorflow as tf
+    from tensorflow.compiler.tf2xla.python import xla
+    from tensorflow.python.ops import control_flow_util
+
+MODES = ("eager", "compile") if TORCH else ("eager", "graph", "xla")
+
+_tracing = threading.local()
+
+
+def convert(x: Any, dtype: str) -> Tensor:
+    """Make a tensor of `dtype` without passing through a narrower type."""
+    if isinstance(x, keras.Variable):
+        x = x.value
+    if TORCH:
+        x = x if torch.is_tensor(x) else torch.tensor(np.asarray(x))
+        return x.to(getattr(torch, dtype))
+    x = tf.convert_to_tensor(x if tf.is_tensor(x) else np.asarray(x))
+    if "complex" in dtype and not x.dtype.is_complex:
+        x = tf.cast(x, tf.as_dtype(dtype).real_dtype)
+    return tf.cast(x, dtype)
+
+
+def dtype_of(x: Tensor) -> str:
+    """The name of a tensor's or an array's dtype."""
+    return str(getattr(x.dtype, "name", x.dtype)).removeprefix("torch.")
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """The values of a tensor, wherever it lives."""
+    if TORCH and torch.is_tensor(x):
+        return x.detach().resolve_conj().cpu().numpy()
+    return np.asarray(x)
+
+
+def split(z: Tensor) -> tuple[Tensor, Tensor]:
+    """Real and imaginary part of a complex tensor."""
+    return (z.real, z.imag) if TORCH else (tf.math.real(z), tf.math.imag(z))
+
+
+def join(re: Tensor, im: Tensor) -> Tensor:
+    """The complex tensor with the given parts."""
+    return torch.complex(re, im) if TORCH else tf.complex(re, im)
+
+
+def follow(x: Tensor, reference: Tensor) -> Tensor:
+    """Move `x` to the device of `reference`. TensorFlow does so by itself."""
+    return x.to(reference.device) if TORCH and all(map(torch.is_tensor, (x, reference))) else x
+
+
+def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
+    """Attach static sizes that shape inference has lost."""
+    return x if TORCH or tuple(x.shape) == tuple(shape) else tf.ensure_shape(x, shape)
+
+
+@contextlib.contextmanager
+def scope(reference: Any = None) -> Iterator[None]:
+    """Make `keras.ops` keep float64 and create tensors beside `reference`.
+
+    On PyTorch, Keras narrows 64-bit tensors unless a global switch is set. The switch is
+    restored on exit, so that the user's own Keras code behaves as before.
+    """
+    if not TORCH:
+        yield
+        return
+    mode = keras.config.x64_mode()
+    keras.config.set_x64_mode("explicit_x64")
+    try:
+        placed = torch.is_tensor(reference)
+        with keras.device(str(reference.device)) if placed else contextlib.nullcontext():
+            yield
+    finally:
+        keras.config.set_x64_mode(mode)
+
+
+def under_xla() -> bool:
+    """Whether the code being traced will be compiled by XLA."""
+    if TORCH or tf.executing_eagerly():
+        return False
+    graph = tf.compat.v1.get_default_graph()
+    return getattr(_tracing, "xla", False) or control_flow_util.GraphOrParentsInXlaContext(graph)
+
+
+def barrier(*tensors: Tensor) -> Tensors:
+    """Make XLA store `tensors`, and their gradients, instead of recomputing them.
+
+    XLA on CPU copies a cheap producer into each of its consumers, which takes exponential
+    time in a recursion. Outside XLA this is the identity.
+    """
+    if not under_xla():
+        return tensors
+
+    @tf.custom_gradient
+    def stored(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        return xla.optimization_barrier(x)[0], lambda g: xla.optimization_barrier(g)[0]
+
+    return [stored(x) if x.dtype.is_floating else xla.optimization_barrier(x)[0] for x in tensors]
+
+
+def tile_scale(reference: Tensor) -> int:
+    """How many cache-sized tiles to process at once.
+
+    Compiled CPU code is fastest on tiles that fit in the cache. Where each operation has a
+    cost of its own (a dispatch, a kernel launch), tiles must be larger to spread it.
+    """
+    if reference.device.type != "cpu" if TORCH else tf.config.get_visible_devices("GPU"):
+        return 256
+    return 1 if under_xla() else 32
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any, dtypes: Sequence[str]
+) -> tuple[Any, list[Tensor]]:
+    """Run `state, outputs = step(state, inputs[i])` along axis 0, and stack the outputs.
+
+    Unlike `keras.ops.scan`, the outputs (one per entry of `dtypes`) may have any shape.
+    """
+    first = keras.tree.flatten(inputs)[0]
+
+    def at(i: Any) -> Any:
+        return keras.tree.map_structure(lambda x: x[i] if TORCH else tf.gather(x, i), inputs)
+
+    if TORCH:
+        rows = []
+        for i in range(first.shape[0]):
+            state, outputs = step(state, at(i))
+            rows.append(outputs)
+        return state, [torch.stack(column) for column in zip(*rows, strict=True)]
+
+    def body(i: Tensor, old: Any, arrays: list[Any]) -> tuple[Tensor, Any, list[Any]]:
+        new, outputs = step(old, at(i))
+        new = tf.nest.map_structure(lambda a, b: with_shape(a, b.shape), new, old)
+        return i + 1, new, [a.write(i, x) for a, x in zip(arrays, outputs, strict=True)]
+
+    count = first.shape[0] if first.shape[0] is not None else tf.shape(first)[0]
+    arrays = [tf.TensorArray(dtype, size=count) for dtype in dtypes]
+    _, state, arrays = tf.while_loop(
+        lambda i, *_: i < count,
+        body,
+        (tf.constant(0), state, arrays),
+        maximum_iterations=count,
+        parallel_iterations=1,
+    )
+    stacked = [a.stack() for a in arrays]
+    return state, [with_shape(x, (first.shape[0], *x.shape[1:])) for x in stacked]
+
+
+def _with_gradient(
+    forward: Callable[..., Any], backward: Callable[[Tensors, Tensors], Tensors], inputs: Tensors
+) -> Any:
+    """Call `forward(*inputs)`, with `backward(inputs, upstream)` as its gradient."""
+    compiled = under_xla()
+
+    @tf.custom_gradient
+    def function(*args: Tensor) -> tuple[Any, Callable[..., Tensors]]:
+        def gradient(*upstream: Tensor) -> Tensors:
+            # A tape outside a compiled function traces this outside the XLA context,
+            # although XLA compiles it too.
+            before, _tracing.xla = getattr(_tracing, "xla", False), compiled
+            try:
+                return backward(args, [tf.convert_to_tensor(g) for g in upstream])
+            finally:
+                _tracing.xla = before
+
+        return forward(*args), gradient
+
+    return function(*inputs)
+
+
+def _pull_back(function: Callable[..., Any], inputs: Tensors, upstream: Tensors) -> list[Tensor]:
+    """The vector-Jacobian product of `function`, with zeros for integer inputs."""
+    with tf.GradientTape() as tape:
+        inputs = [tf.identity(x) for x in inputs]
+        tape.watch([x for x in inputs if not x.dtype.is_integer])
+        outputs = tf.nest.flatten(function(*inputs))
+    sources = [x for x in inputs if not x.dtype.is_integer]
+    found = iter(tape.gradient(outputs, sources, list(upstream)))
+    gradients = [None if x.dtype.is_integer else next(found) for x in inputs]
+    return [
+        tf.zeros_like(x) if g is None else with_shape(tf.convert_to_tensor(g), x.shape)
+        for x, g in zip(inputs, gradients, strict=True)
+    ]
+
+
+def recomputed(function: Callable[..., Any], *inputs: Tensor) -> Any:
+    """Call a function with loops, and run it again if its gradient is asked for.
+
+    TensorFlow cannot hand the stored iterations of a compiled loop to a tape outside the
+    compiled function. `function` must read no variable.
+    """
+    if not under_xla():
+        return function(*inputs)
+    return _with_gradient(function, lambda x, g: _pull_back(function, x, g), inputs)
+
+
+def map_tiles(
+    function: Callable[..., Tensor],
+    tiled: Tensors,
+    shared: Tensors,
+    count: Any,
+    size: Any,
+    dtype: str,
+) -> Tensor:
+    """Apply `function(*tiles, *shared)` to `count` tiles of `size` rows; join the results.
+
+    On TensorFlow the gradient recomputes each tile, so that training needs the working
+    memory of one tile only. `function` must read no variable.
+    """
+    if isinstance(count, int) and count == 1:
+        return function(*tiled, *shared)
+    if TORCH:
+        tiles = zip(*(x.split(size) for x in tiled), strict=True)
+        return torch.cat([function(*tile, *shared) for tile in tiles])
+    length = tiled[0].shape[0] if tiled[0].shape[0] is not None else tf.shape(tiled[0])[0]
+    split_at = len(tiled)
+
+    def rows() -> Tensor:
+        return tf.reshape(tf.range(count * size), [count, size])
+
+    def cut(tensors: Tensors, index: Tensor) -> list[Tensor]:
+        # The last tile is filled up with copies of the last row.
+        return [tf.gather(x, tf.minimum(index, length - 1)) for x in tensors]
+
+    def merge(x: Tensor) -> Tensor:
+        flat = tf.reshape(x, [count * size, *keras.ops.shape(x)[2:]])
+        return with_shape(flat[:length], (tiled[0].shape[0], *x.shape[2:]))
+
+    def forward(*args: Tensor) -> Tensor:
+        def step(state: Any, index: Tensor) -> tuple[Any, Tensors]:
+            return state, [function(*cut(args[:split_at], index), *args[split_at:])]
+
+        return merge(scan(step, (), rows(), [dtype])[1][0])
+
+    def backward(args: Tensors, upstream: Tensors) -> Tensors:
+        def step(sums: Tensors, index: Tensor) -> tuple[Tensors, Tensors]:
+            (tile,) = cut(upstream, index)
+            inside = tf.reshape(index < length, [-1] + [1] * (tile.shape.rank - 1))
+            inputs = [*cut(args[:split_at], index), *args[split_at:]]
+            found = _pull_back(function, inputs, [tf.where(inside, tile, tf.zeros_like(tile))])
+            return [a + b for a, b in zip(sums, found[split_at:], strict=True)], found[:split_at]
+
+        zeros = [tf.zeros_like(x) for x in args[split_at:]]
+        sums, parts = scan(step, zeros, rows(), [x.dtype for x in args[:split_at]])
+        gradients = [*map(merge, parts), *sums]
+        return [None if x.dtype.is_integer else g for x, g in zip(args, gradients, strict=True)]
+
+    if "float" not in dtype:
+        return forward(*tiled, *shared)
+    return _with_gradient(forward, backward, [*tiled, *shared])
+
+
+def on_host(function: Callable[..., np.ndarray], inputs: Tensors, dtype: str) -> Tensor:
+    """Call a NumPy function on tensors. It has no gradient and XLA cannot compile it."""
+    if TORCH:
+        return follow(convert(function(*map(to_numpy, inputs)), dtype), inputs[0])
+    if under_xla():
+        raise ValueError(
+            "jit_compile=True is not possible with a detector that searches on the host; "
+            "use eager or graph mode"
+        )
+    inputs = [tf.stop_gradient(x) for x in inputs]
+    return tf.numpy_function(lambda *x: function(*x).astype(dtype), inputs, dtype, stateful=False)
+
+
+def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
+    """Wrap `function` to run in one of `MODES`."""
+    if mode == "eager":
+        return function
+    if TORCH:
+        return torch.compile(function)
+    return tf.function(function, jit_compile=mode == "xla", autograph=False)
+
+
+def no_gradient() -> contextlib.AbstractContextManager[Any]:
+    """A context in which nothing is recorded for a backward pass."""
+    return torch.no_grad() if TORCH else contextlib.nullcontext()
+
+
+def value_and_gradients(loss: Callable[[], Tensor], sources: Tensors) -> tuple[Tensor, Tensors]:
+    """Evaluate `loss()` and differentiate it with respect to Keras variables."""
+    values = [x.value for x in sources]
+    if TORCH:
+        value = loss()
+        return value.detach(), torch.autograd.grad(value, values)
+    with tf.GradientTape() as tape:
+        value = loss()
+    return value, tape.gradient(value, values)

@@ -1,0 +1,91 @@
+"""The feedback filters of all branches, from one pivoted Cholesky factorisation each.
+
+The paper's exact filters for a given β are those of a model in which a decided stream has
+mean βŝ + (1 − β)m and variance (1 − β)v. Deciding stream k is then a rank-one update
+
+    q = β·A[k,k] + (1 − β)·v[k]      x += (β/q)·A[:,k]·(ŝ − x[k])      A −= (β/q)·A[:,k]·A[k,:]
+
+of the common estimate. A's updates do not depend on the received vector, so they are done
+here, once per channel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+
+from . import lanes
+from .backend import Tensor
+from .linear import Posterior
+from .pair import Pair
+
+_DECIDED = 1e30
+
+
+class Step(NamedTuple):
+    """One position of all L branches.
+
+    `stream` [L] is the stream decided there, `variance` its prior variance v and `error` the
+    variance A[k,k] left by the j earlier decisions. `feedback` [j,L] holds the weights of
+    their innovations ŝ − x (`None` at the first position), and `weight` is β/q.
+    """
+
+    stream: Tensor
+    variance: Tensor
+    error: Tensor
+    feedback: Pair | None
+    weight: Tensor
+    q: Tensor
+
+
+def weakest(error: Tensor, count: int) -> Tensor:
+    """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
+    error = ops.stop_gradient(error)
+    index = lanes.counting(error)
+    a, b = error[:, None], error[None]
+    ahead = (a > b) | ((a == b) & (index[:, None] < index[None]))
+    rank = lanes.stored(lanes.total(ops.cast(ahead, "int32")))
+    return lanes.largest(ops.where(rank[:, None] == index[None, :count], index[:, None], 0))
+
+
+def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) -> list[Step]:
+    """The K steps of the branches with the given `beta` [L] and `order` [L,K].
+
+    Without an order, branch l starts at the l-th weakest stream. Past the end of `order`,
+    which may be shorter than K, a branch always takes the strongest stream that is left.
+    """
+    size = len(estimate.covariance)
+    if order is None:
+        order = lanes.stored(weakest(estimate.error, beta.shape[0]))[:, None]
+    columns = estimate.covariance.conj()[:, :, None]  # A is Hermitian
+    index = lanes.constant(np.arange(size), beta, 3, "int32")
+    variances = estimate.prior.variance
+    errors = estimate.error[:, None]
+    steps: list[Step] = []
+    earlier: Pair | None = None  # [K,j,L]: the columns of the streams decided so far
+    weights = None
+    for j in range(size):
+        if j < order.shape[1]:
+            stream = order[:, j]
+        else:
+            stream = lanes.stored(lanes.first_largest(-errors))
+        variance = lanes.pick(variances[:, None], stream)
+        error = lanes.stored(ops.maximum(lanes.pick(errors, stream), 1e-16 * variance))
+        q = beta * error + (1.0 - beta) * variance
+        weight = lanes.stored(beta / q)
+        feedback = None if earlier is None else (earlier.pick(stream) * weights).stored()
+        steps.append(Step(stream, variance, error, feedback, weight, q))
+        if j == size - 1:
+            break
+        column = columns.pick(stream)
+        if earlier is not None and feedback is not None:
+            column = column - earlier.transposed().times_conj(feedback[:, None]).total()
+        column = column.stored()
+        errors = ops.where(index == stream, _DECIDED, errors - column.abs2() * weight)
+        errors = lanes.stored(errors)
+        if earlier is None:
+            earlier, weights = column[:, None], weight[None]
+        else:
+            earlier = Pair.concatenate([earlier, column[:, None]], axis=1).stored()
+            weights = ops.concatenate([weights, weight[None]])
+    return steps

@@ -1,0 +1,152 @@
+"""Whitening and the one common inverse.
+
+Forming HᴴH squares the condition number, so this part runs in float64 whatever the
+precision of the layer. All floors are relative: scaling the inputs changes nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+
+from . import backend, lanes
+from .backend import Tensor
+from .pair import Pair
+
+WIDE = "float64"
+
+# Noise below this share of the received power is raised to it, so that s = 0 is valid.
+NOISE_FLOOR = 1e-13
+
+
+class Whitened(NamedTuple):
+    """y [M] = h [M,K] · x + noise of unit variance."""
+
+    y: Pair
+    h: Pair
+
+
+class Statistics(NamedTuple):
+    """All that a whitened observation says about x: HᴴH [K,K] and Hᴴy [K]."""
+
+    gram: Pair
+    matched: Pair
+
+
+class Gaussian(NamedTuple):
+    """Independent Gaussian beliefs about the streams. A mean of `None` is zero."""
+
+    mean: Pair | None
+    variance: Tensor
+
+
+class Posterior(NamedTuple):
+    """The linear MMSE estimate under `prior`.
+
+    `shift` [K] is the estimate minus the prior mean, `covariance` [K,K] the covariance A of
+    its error, and `error` [K] the diagonal of A.
+    """
+
+    prior: Gaussian
+    shift: Pair
+    covariance: Pair
+    error: Tensor
+
+
+class Evidence(NamedTuple):
+    """The likelihood exp(-precision · |x - centre|²) of a stream, free of its own prior."""
+
+    centre: Pair
+    precision: Tensor
+
+
+def inverse_factor(matrix: Pair) -> Pair:
+    """T with TᴴT = matrix⁻¹ for a positive definite matrix [n,n]: its inverse Cholesky factor.
+
+    Gaussian elimination on [matrix | I]. Each step drops one column of the matrix and
+    fills one of the identity, so both fit in n columns.
+    """
+    size = len(matrix)
+    rows = []
+    for j in range(size):
+        here = lanes.constant(np.arange(size) == j, matrix.re, dtype="bool")
+        scale = lanes.stored(ops.rsqrt(matrix.re[0, j]))
+        row = Pair(ops.where(here, 1.0, matrix.re[0]), ops.where(here, 0.0, matrix.im[0])) * scale
+        rows.append(row)
+        if j < size - 1:
+            rest = matrix[1:].map(lambda x, here=here: ops.where(here, 0.0, x))
+            matrix = (rest - (matrix[1:, j : j + 1] * scale) * row).stored()
+    return (Pair.stack(rows) * lanes.constant(np.tri(size), matrix.re)).stored()
+
+
+def times(matrix: Pair, vector: Pair) -> Pair:
+    """The product of a matrix [m,n] and a vector [n]."""
+    return (matrix.transposed() * vector[:, None]).total().stored()
+
+
+def adjoint_times(matrix: Pair, vector: Pair) -> Pair:
+    """The product of the adjoint of a matrix [m,n] and a vector [m]."""
+    return vector[:, None].times_conj(matrix).total().stored()
+
+
+def product(a: Pair, b: Pair) -> Pair:
+    """The product of two matrices."""
+    return (a.transposed()[:, :, None] * b[:, None]).total().stored()
+
+
+def gram(matrix: Pair) -> Pair:
+    """The adjoint of a matrix times the matrix."""
+    return matrix[:, None].times_conj(matrix[:, :, None]).total().stored()
+
+
+def inverse(matrix: Pair) -> Pair:
+    """The inverse of a positive definite matrix."""
+    return gram(inverse_factor(matrix))
+
+
+def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
+    """Whiten with the noise covariance `s` [M,M] times `noise_scale`."""
+    rounding = len(s) * float(np.finfo(backend.dtype_of(s.re)).eps)
+    y, h, s = y.cast(WIDE), h.cast(WIDE), s.cast(WIDE)
+    diagonal = lanes.stored(s.diagonal())
+    noise = lanes.stored(lanes.total(diagonal) / len(s))
+    unit = lanes.stored(1.0 / ops.where(noise == 0.0, 1.0, noise))
+    # Rounding can leave a nearly singular covariance indefinite; load it by as much.
+    loading = ops.where(noise == 0.0, 1.0, diagonal * unit * rounding + 1e-14)
+    factor = inverse_factor((s * unit).plus_diagonal(loading).stored())
+    h = product(factor, h)
+    power = lanes.total(lanes.total(h.abs2()))
+    noise = ops.where(noise < 0.0, np.nan, noise * noise_scale + NOISE_FLOOR * power)
+    scale = lanes.stored(ops.rsqrt(ops.where(noise == 0.0, 1.0, noise)))
+    return Whitened((times(factor, y) * scale).stored(), (h * scale).stored())
+
+
+def statistics(observed: Whitened) -> Statistics:
+    """Reduce an observation to its sufficient statistics."""
+    return Statistics(gram(observed.h), adjoint_times(observed.h, observed.y))
+
+
+def posterior(known: Statistics, prior: Gaussian) -> Posterior:
+    """A = (HᴴH + diag(1/v))⁻¹ and the estimate m + A(Hᴴy − HᴴHm)."""
+    factor = inverse_factor(known.gram.plus_diagonal(1.0 / prior.variance).stored())
+    residual = known.matched
+    if prior.mean is not None:
+        residual = residual - times(known.gram, prior.mean)
+    # Two triangular products, not one with A: that loses half the digits at high SNR.
+    shift = adjoint_times(factor, times(factor, residual))
+    return Posterior(prior, shift, gram(factor), lanes.stored(lanes.total(factor.abs2())))
+
+
+def unbiasing(error: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The gain that removes the bias of an MMSE estimate, and the precision of the result."""
+    share = ops.maximum(1.0 - error / variance, 1e-12)
+    return 1.0 / share, share / error
+
+
+def evidence(estimate: Posterior, dtype: str) -> Evidence:
+    """What the linear estimate says about each stream beyond its prior."""
+    gain, precision = unbiasing(estimate.error, estimate.prior.variance)
+    centre = estimate.shift * gain
+    if estimate.prior.mean is not None:
+        centre = centre + estimate.prior.mean
+    return Evidence(centre.cast(dtype).stored(), lanes.stored(ops.cast(precision, dtype)))

@@ -1,0 +1,76 @@
+"""Rules that turn the error covariance A of the linear MMSE estimate into orders [L,K]."""
+
+import itertools
+
+import numpy as np
+from keras import ops
+
+from . import branches, lanes
+from .backend import Tensor
+from .linear import Posterior
+
+
+def permutations(size: int, count: int | None = None) -> np.ndarray:
+    """The first `count` permutations in lexicographic order; all by default."""
+    return np.array(list(itertools.islice(itertools.permutations(range(size)), count)))
+
+
+def _greedy(estimate: Posterior, first: Tensor) -> Tensor:
+    beta = lanes.constant(np.ones(first.shape[0]), estimate.error)
+    return ops.stack([step.stream for step in branches.factorise(estimate, beta, first)], axis=1)
+
+
+def weakest_first(estimate: Posterior, count: int) -> Tensor:
+    """Branch l starts at the l-th weakest stream and goes on as V-BLAST does."""
+    return _greedy(estimate, branches.weakest(estimate.error, count)[:, None])
+
+
+def v_blast(estimate: Posterior) -> Tensor:
+    """Always the stream with the least MMSE once the earlier ones are cancelled."""
+    return _greedy(estimate, lanes.first_largest(-estimate.error)[None, None])
+
+
+def mmse_difference(estimate: Posterior, count: int) -> Tensor:
+    """Table I of the paper.
+
+    The first branch goes by increasing MMSE. At each position, a later branch takes the free
+    stream whose MMSE differs most, in sum, from those that the earlier branches have there.
+    """
+    mmse = estimate.error
+    size, index = mmse.shape[0], lanes.counting(mmse)
+    orders = [lanes.stored(branches.weakest(-mmse, size))]
+    distance = 0.0  # [position, stream]
+    for _ in range(1, count):
+        chosen = lanes.pick(mmse[:, None], orders[-1])
+        distance = lanes.stored(distance + ops.abs(chosen[:, None] - mmse[None]))
+        # Sums of distances tie exactly for streams between two earlier choices. The small
+        # term settles such ties for the stronger stream, where rounding would otherwise.
+        merit = distance - 1e-9 * mmse
+        order, taken = [], 0.0
+        for j in range(size):
+            order.append(lanes.stored(lanes.first_largest(merit[j] - taken)))
+            taken = lanes.stored(taken + ops.cast(index == order[-1], "float64") * 1e30)
+        orders.append(lanes.stored(ops.stack(order)))
+    return ops.stack(orders)
+
+
+def exhaustive(estimate: Posterior, count: int) -> Tensor:
+    """The `count` orders with the least sum of MMSEs under full feedback, best first.
+
+    The MMSE of a stream depends on the set of earlier streams only, not on their order, so
+    2^K conditional covariances give the sums of all K! orders.
+    """
+    size = len(estimate.covariance)
+    given = estimate.covariance[:, :, None]  # [K,K,sets]; bit k of a set says that k is known
+    for k in range(size):
+        column = given[:, k]
+        scaled = column * (1.0 / ops.maximum(column.re[k], 1e-16))
+        update = given - scaled[:, None].times_conj(column[None])
+        given = given.concatenate([given, update], axis=2).stored()
+    mmse = lanes.stored(lanes.merge_axes(given.diagonal()))  # [stream · sets]
+    table = permutations(size)
+    rows = table * 2**size + np.cumsum(1 << table, axis=1) - (1 << table)
+    sums = sum(ops.take(mmse, lanes.constant(r, mmse, 0, "int32"), axis=0) for r in rows.T)
+    best = ops.argsort(ops.moveaxis(sums, 0, -1), axis=-1)[..., :count]
+    orders = ops.take(lanes.constant(table, mmse, 0, "int32"), best, axis=0)
+    return ops.transpose(orders, (2, 3, 0, 1))

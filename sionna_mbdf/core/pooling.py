@@ -1,0 +1,95 @@
+"""From the list of paths to probabilities, and their blend with the linear detector's.
+
+*Masses* are `[p0, p1]`, each [m,K], for bits and `[p]`, [Q,K], for symbols. They are sums of
+probabilities for "app" demapping and maxima for "maxlog".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+
+from . import lanes
+from .alphabet import Alphabet
+from .backend import Tensor
+from .paths import Packing, Paths, best_words
+
+# The constants of `trust` maximise the mean bit information over 22 links; see docs/algorithm.md.
+_UNLISTED = 0.03
+_LEAST_LISTED = 0.05
+_WINDOW_SNR = 11.5
+_WINDOW_SNR_SOFT_FEEDBACK = 34.0
+_SHRINKAGE = 0.2
+
+
+class Pooled(NamedTuple):
+    """The masses of the list, and the log of the sum of exp(score) they were divided by."""
+
+    masses: list[Tensor]
+    log_listed: Tensor
+
+
+class Blend(NamedTuple):
+    """Weights [K] of the list's and the linear masses, and a scale for the resulting logits."""
+
+    listed: Tensor
+    linear: Tensor
+    scale: Tensor
+
+
+def _copies(words: list[Tensor], dtype: str) -> Tensor:
+    """How often each path is in the list."""
+    first, *others = [word[:, None] == word[None] for word in words]
+    for same in others:
+        first = first & same
+    return lanes.stored(lanes.total(ops.cast(first, dtype)))
+
+
+def pool(
+    paths: Paths, alphabet: Alphabet, num_streams: int, bits: bool, summed: bool, dtype: str
+) -> Pooled:
+    """Let every path vote on every stream. A path that several branches found votes once."""
+    reduce = lanes.total if summed else lanes.largest
+    packing = Packing(num_streams, alphabet.num_bits)
+    top = lanes.stored(ops.stop_gradient(lanes.largest(paths.score)))
+    weights = ops.exp(paths.score - top)
+    weights = lanes.stored(weights / _copies(paths.words, dtype) if summed else weights)
+    listed = lanes.stored(reduce(weights))
+    weights = lanes.stored(weights * (1.0 / listed))
+    if not bits:
+        codes = lanes.stored(ops.swapaxes(packing.unpack(paths.words), 0, 1))
+        votes = codes[:, None] == lanes.constant(alphabet.codes, codes, 3)
+        mass = reduce(ops.where(votes, weights[:, None, None], 0.0))
+        return Pooled([lanes.stored(mass)], top + ops.log(listed))
+    # One reduction per bit, over the paths that contradict the best one. The other side holds
+    # the best path, so it follows by subtraction without loss of precision.
+    against, is_one = [], []
+    for word, best, shifts in zip(paths.words, best_words(paths), packing.shifts, strict=True):
+        places = (1 << (alphabet.bit_shifts[:, None] + shifts)).astype(np.int32)
+        mask = lanes.constant(places, word)
+        differs = (lanes.stored(word ^ best)[:, None, None] & mask) != 0
+        against.append(lanes.stored(reduce(ops.where(differs, weights[:, None, None], 0.0))))
+        is_one.append((best & mask) != 0)
+    minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
+    majority = 1.0 - minority if summed else reduce(weights)
+    masses = [ops.where(one, minority, majority), ops.where(one, majority, minority)]
+    return Pooled(masses, top + ops.log(listed))
+
+
+def trust(log_listed: Tensor, window_snr: Tensor, beta: Tensor, soft_feedback: bool) -> Blend:
+    """Give the linear detector the probability that the list is likely to have missed.
+
+    It grows when the listed paths explain the received vector badly, when a stream is too
+    weak for a window of candidates to hold its posterior (`window_snr` [K] is ‖h‖² times
+    the squared width of the window), and as the largest `beta` goes to zero.
+    """
+    unlisted = _UNLISTED / (ops.exp(ops.minimum(log_listed, 60.0)) + _LEAST_LISTED)
+    knee = _WINDOW_SNR_SOFT_FEEDBACK if soft_feedback else _WINDOW_SNR
+    covered = ops.square(ops.minimum(window_snr, 1e9) * (1 / knee))
+    listed = beta * covered
+    linear = listed * unlisted + 1.0 + covered * ops.square(1.0 - beta)
+    norm = 1.0 / (listed + linear)
+    # A short list misses more counter-hypotheses than supporters, the more streams there are.
+    shrinkage = _SHRINKAGE * (1 - 1 / window_snr.shape[0])
+    listed, linear = lanes.stored(listed * norm), lanes.stored(linear * norm)
+    return Blend(listed, linear, 1.0 - shrinkage * listed)

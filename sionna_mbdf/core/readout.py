@@ -1,0 +1,112 @@
+"""The formats that all detectors share: how priors come in and how results go out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from keras import ops
+
+from . import lanes
+from .alphabet import Alphabet, Tables
+from .backend import Tensor
+from .linear import WIDE, Evidence, Gaussian
+
+# Soft output works with probabilities, which must stay inside the range of float32 with the
+# prior included. Hard output only compares logarithms, so it can take a prior at its word.
+_SOFT_PRIOR_LIMIT = 30.0
+_HARD_PRIOR_LIMIT = 1e4
+_LEAST_MASS = {"float32": 1e-30, "float64": 1e-300}
+_LEAST_VARIANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Bits or symbols, summed ("app") or not ("maxlog"), hard or soft, in a real `dtype`."""
+
+    bits: bool
+    summed: bool
+    hard: bool
+    extrinsic: bool
+    clip: float | None
+    dtype: str
+
+    @property
+    def reduce(self) -> lanes.Reduce:
+        """How probabilities are combined."""
+        return lanes.total if self.summed else lanes.largest
+
+    @property
+    def output_dtype(self) -> str:
+        """The dtype of the result."""
+        return "int32" if self.hard and not self.bits else self.dtype
+
+    def limited(self, prior: Tensor) -> Tensor:
+        """The prior as it is used: bounded LLRs [K,m], or normalised bounded logits [K,Q]."""
+        limit = _HARD_PRIOR_LIMIT if self.hard else _SOFT_PRIOR_LIMIT
+        if self.bits:
+            return lanes.stored(ops.clip(prior, -limit, limit))
+        prior = ops.clip(prior, -1e30, 1e30)
+        prior = ops.maximum(prior - ops.max(prior, axis=1, keepdims=True), -limit)
+        return lanes.stored(prior - ops.logsumexp(prior, axis=1, keepdims=True))
+
+    def beliefs(
+        self, alphabet: Alphabet, prior: Tensor | None, like: Tensor
+    ) -> tuple[Tables, Gaussian]:
+        """The prior as tables, and as a Gaussian in float64. `like` [K] gives the size."""
+        if prior is None:
+            ones = lanes.constant(np.ones(like.shape[0]), like, dtype=WIDE)
+            return None, Gaussian(None, ones * ops.cast(alphabet.energy, WIDE))
+        prior = self.limited(prior)
+        tables = alphabet.bit_tables(prior) if self.bits else [ops.swapaxes(prior, 0, 1)]
+        mean, variance = alphabet.moments(tables)
+        variance = ops.cast(variance + _LEAST_VARIANCE * alphabet.energy, WIDE)
+        return tables, Gaussian(mean.cast(WIDE), variance)
+
+    def masses(self, alphabet: Alphabet, seen: Evidence, tables: Tables) -> list[Tensor]:
+        """The a-posteriori masses (see `pooling`) of streams [K] under Gaussian evidence."""
+        logits = alphabet.logits(seen, tables)
+        if self.bits:
+            return alphabet.bit_masses(logits, self.reduce)
+        return alphabet.symbol_masses(logits, self.reduce)
+
+    def logits(self, masses: Sequence[Tensor], prior: Tensor | None) -> Tensor:
+        """Extrinsic LLRs [m,K] or logits [Q,K] from a-posteriori masses."""
+        first, *second = [mass + _LEAST_MASS[self.dtype] for mass in masses]
+        logits = ops.log(second[0]) - ops.log(first) if self.bits else ops.log(first)
+        return logits if prior is None else logits - ops.swapaxes(self.limited(prior), 0, 1)
+
+    def soft(self, logits: Tensor, prior: Tensor | None, valid: Tensor) -> Tensor:
+        """The output [K,m] or [K,Q] for extrinsic `logits`; NaN in lanes that are not `valid`."""
+        if not self.bits:
+            logits = logits - lanes.largest(logits)
+        if self.clip is not None:
+            logits = ops.clip(logits, -self.clip, self.clip)
+        logits = ops.swapaxes(lanes.stored(logits), 0, 1)
+        if prior is not None:
+            valid = valid & ~ops.any(ops.isnan(prior), axis=(0, 1))
+            if not self.extrinsic:
+                logits = logits + ops.clip(prior, -1e30, 1e30)
+        if not self.bits:
+            logits = logits - ops.logsumexp(logits, axis=1, keepdims=True)
+        return ops.where(lanes.stored(valid), logits, np.nan)
+
+    def decisions(self, alphabet: Alphabet, codes: Tensor) -> Tensor:
+        """The output for decided `codes` [K]: bits [K,m] or symbol indices [K]."""
+        bits = ops.right_shift(codes[:, None], lanes.constant(alphabet.bit_shifts, codes)) & 1
+        if self.bits:
+            return ops.cast(bits, self.dtype)
+        return ops.sum(bits * lanes.constant(1 << np.arange(alphabet.num_bits)[::-1], bits), axis=1)
+
+    def of_evidence(
+        self, alphabet: Alphabet, seen: Evidence, tables: Tables, prior: Tensor | None
+    ) -> Tensor:
+        """The whole output of a detector that ends in Gaussian evidence [K]."""
+        if self.hard:
+            return self.decisions(alphabet, alphabet.decide(seen, tables).code)
+        logits = self.logits(self.masses(alphabet, seen, tables), prior)
+        return self.soft(logits, prior, finite(seen.centre.abs2()))
+
+
+def finite(x: Tensor) -> Tensor:
+    """Whether all of `x` [K] is finite, lane by lane."""
+    return ops.all(ops.isfinite(x), axis=0)
