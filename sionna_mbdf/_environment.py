@@ -1,12 +1,22 @@
 """Loads Keras with the backend that the installed Sionna runs on. Imported before all else."""
 
+import contextlib
 import importlib
 import os
 import sys
+from importlib import metadata
 
-import sionna
 
-SIONNA_MAJOR = int(sionna.__version__.split(".")[0])
+def _sionna_version() -> str:
+    # Not `sionna.__version__`: sionna-rt ships a `sionna/__init__.py` that lacks it.
+    for distribution in ("sionna", "sionna-no-rt"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            return metadata.version(distribution)
+    raise ImportError("sionna_mbdf needs Sionna 1.2 or 2.2; install the package 'sionna'")
+
+
+SIONNA_VERSION = _sionna_version()
+SIONNA_MAJOR = int(SIONNA_VERSION.split(".")[0])
 
 
 def _load_keras() -> None:
@@ -16,7 +26,7 @@ def _load_keras() -> None:
     chosen = loaded.backend.backend() if loaded else variable or needed
     if chosen != needed:
         raise ValueError(
-            f"Sionna {sionna.__version__} needs the Keras backend '{needed}', but '{chosen}' is "
+            f"Sionna {SIONNA_VERSION} needs the Keras backend '{needed}', but '{chosen}' is "
             f"selected. Set the environment variable KERAS_BACKEND={needed}, or unset it and "
             "import sionna_mbdf before keras."
         )

@@ -1,0 +1,25 @@
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+
+from sionna_mbdf.core import backend
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    other = "tensorflow" if backend.TORCH else "torch"
+    if item.get_closest_marker(other):
+        pytest.skip(f"needs the {other} backend")
+
+
+@pytest.fixture(autouse=True)
+def seed_sionna():
+    from sionna.phy import config
+
+    config.seed = 1
