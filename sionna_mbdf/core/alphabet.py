@@ -5,6 +5,7 @@ other constellation is a single factor that is searched point by point.
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -90,7 +91,7 @@ class Alphabet:
         for i, factor in enumerate(self.factors):
             own = (slice(i, None, len(self.factors)), None)
             is_one = lanes.constant(factor.bits.T, llr, 3, "bool")
-            tables.append(lanes.stored(lanes.total(ops.where(is_one, one[own], zero[own]))))
+            tables.append(lanes.stored(lanes.total(is_one, one[own], zero[own], of=ops.where)))
         return tables
 
     def moments(self, tables: Sequence[Tensor]) -> Gaussian:
@@ -149,7 +150,7 @@ class Alphabet:
         masses = []
         for value in (0, 1):
             parts = [
-                reduce(w[:, None] * lanes.constant(factor.bits == value, w, 3))
+                reduce(w[:, None], lanes.constant(factor.bits == value, w, 3), of=operator.mul)
                 for factor, w in zip(self.factors, weights, strict=True)
             ]
             masses.append(lanes.stored(lanes.merge_axes(ops.stack(parts, axis=1))))

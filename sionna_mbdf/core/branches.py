@@ -42,10 +42,13 @@ def weakest(error: Tensor, count: int) -> Tensor:
     """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
     error = ops.stop_gradient(error)
     index = lanes.counting(error)
-    a, b = error[:, None], error[None]
-    ahead = (a > b) | ((a == b) & (index[:, None] < index[None]))
-    rank = lanes.stored(lanes.total(ops.cast(ahead, "int32")))
-    return lanes.largest(ops.where(rank[:, None] == index[None, :count], index[:, None], 0))
+
+    def ahead(other: Tensor, its_index: Tensor) -> Tensor:
+        return ops.cast((other > error) | ((other == error) & (its_index < index)), "int32")
+
+    rank = lanes.stored(lanes.total(error[:, None], index[:, None], of=ahead))
+    wanted = index[:count]
+    return lanes.largest(rank[:, None], index[:, None], of=lambda r, i: ops.where(r == wanted, i, 0))
 
 
 def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) -> list[Step]:
@@ -79,7 +82,7 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
             break
         column = columns.pick(stream)
         if earlier is not None and feedback is not None:
-            column = column - earlier.transposed().times_conj(feedback[:, None]).total()
+            column = column - lanes.total(earlier.transposed(), feedback[:, None], of=Pair.times_conj)
         column = column.stored()
         errors = ops.where(index == stream, _DECIDED, errors - column.abs2() * weight)
         errors = lanes.stored(errors)

@@ -1,6 +1,9 @@
 """Reductions and selections along the first axis of a tensor in lane layout."""
 
-from collections.abc import Callable
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,9 @@ from keras import ops
 from . import backend
 from .backend import Tensor
 
-Reduce = Callable[[Tensor], Tensor]
+Reduce = Callable[..., Tensor]
+
+_LONGEST_CHAIN = 160
 
 
 def constant(values: Any, like: Tensor, trailing: int = 2, dtype: str | None = None) -> Tensor:
@@ -29,20 +34,42 @@ def stored(x: Tensor) -> Tensor:
     return backend.barrier(x)[0]
 
 
-def total(x: Tensor) -> Tensor:
-    """Sum over the first axis."""
-    return ops.sum(x, axis=0)
+def _rows(x: Any, count: int) -> Sequence[Any]:
+    rows = x.unstack() if hasattr(x, "unstack") else ops.unstack(x)
+    return rows if len(rows) == count else rows * count
 
 
-def largest(x: Tensor) -> Tensor:
-    """Maximum over the first axis."""
-    return ops.max(x, axis=0)
+def _fold(
+    combine: Callable[[Any, Any], Any], reduce: Reduce, term: Callable[..., Any], operands: Any
+) -> Any:
+    """Reduce `term(*operands)` over the first axis, which all operands (tensors or pairs) have.
+
+    XLA on CPU hands a reduction to a library and first stores all its terms, broadcasts
+    included. It fuses a chain of elementwise operations, which is several times faster.
+    """
+    count = max(x.shape[0] for x in operands)
+    if not backend.under_xla() or count > _LONGEST_CHAIN:
+        terms = term(*operands)
+        return terms.map(reduce) if hasattr(terms, "unstack") else reduce(terms)
+    rows = zip(*(_rows(x, count) for x in operands), strict=True)
+    return functools.reduce(combine, itertools.starmap(term, rows))
+
+
+def total(*operands: Any, of: Callable[..., Any] = lambda x: x) -> Any:
+    """The sum of the elementwise function `of(*operands)` over the first axis."""
+    return _fold(operator.add, lambda x: ops.sum(x, axis=0), of, operands)
+
+
+def largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
+    """The maximum of the elementwise function `of(*operands)` over the first axis."""
+    return _fold(lambda a, b: ops.where(b > a, b, a), lambda x: ops.max(x, axis=0), of, operands)
 
 
 def first_largest(x: Tensor) -> Tensor:
     """Index of the first maximum along the first axis; valid even if `x` holds NaN."""
-    x = ops.stop_gradient(x)
-    return ops.min(ops.where(x == largest(x), counting(x), x.shape[0] - 1), axis=0)
+    x, last = ops.stop_gradient(x), x.shape[0] - 1
+    top = stored(largest(x)) if last > 16 else largest(x)
+    return last - largest(x, last - counting(x), of=lambda v, rest: ops.where(v == top, rest, 0))
 
 
 def pick(x: Tensor, index: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Forming HᴴH squares the condition number, so this part runs in float64 whateve
 precision of the layer. All floors are relative: scaling the inputs changes nothing.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -81,22 +82,22 @@ def inverse_factor(matrix: Pair) -> Pair:
 
 def times(matrix: Pair, vector: Pair) -> Pair:
     """The product of a matrix [m,n] and a vector [n]."""
-    return (matrix.transposed() * vector[:, None]).total().stored()
+    return lanes.total(matrix.transposed(), vector[:, None], of=operator.mul).stored()
 
 
 def adjoint_times(matrix: Pair, vector: Pair) -> Pair:
     """The product of the adjoint of a matrix [m,n] and a vector [m]."""
-    return vector[:, None].times_conj(matrix).total().stored()
+    return lanes.total(vector[:, None], matrix, of=Pair.times_conj).stored()
 
 
 def product(a: Pair, b: Pair) -> Pair:
     """The product of two matrices."""
-    return (a.transposed()[:, :, None] * b[:, None]).total().stored()
+    return lanes.total(a.transposed()[:, :, None], b[:, None], of=operator.mul).stored()
 
 
 def gram(matrix: Pair) -> Pair:
     """The adjoint of a matrix times the matrix."""
-    return matrix[:, None].times_conj(matrix[:, :, None]).total().stored()
+    return lanes.total(matrix[:, None], matrix[:, :, None], of=Pair.times_conj).stored()
 
 
 def inverse(matrix: Pair) -> Pair:
@@ -115,7 +116,7 @@ def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
     loading = ops.where(noise == 0.0, 1.0, diagonal * unit * rounding + 1e-14)
     factor = inverse_factor((s * unit).plus_diagonal(loading).stored())
     h = product(factor, h)
-    power = lanes.total(lanes.total(h.abs2()))
+    power = lanes.total(lanes.stored(lanes.total(h, of=Pair.abs2)))
     noise = ops.where(noise < 0.0, np.nan, noise * noise_scale + NOISE_FLOOR * power)
     scale = lanes.stored(ops.rsqrt(ops.where(noise == 0.0, 1.0, noise)))
     return Whitened((times(factor, y) * scale).stored(), (h * scale).stored())
@@ -134,7 +135,7 @@ def posterior(known: Statistics, prior: Gaussian) -> Posterior:
         residual = residual - times(known.gram, prior.mean)
     # Two triangular products, not one with A: that loses half the digits at high SNR.
     shift = adjoint_times(factor, times(factor, residual))
-    return Posterior(prior, shift, gram(factor), lanes.stored(lanes.total(factor.abs2())))
+    return Posterior(prior, shift, gram(factor), lanes.stored(lanes.total(factor, of=Pair.abs2)))
 
 
 def unbiasing(error: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

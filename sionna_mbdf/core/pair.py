@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,6 +44,15 @@ class Pair:
     def __len__(self) -> int:
         return int(self.re.shape[0])
 
+    @property
+    def shape(self) -> tuple[int | None, ...]:
+        """The static shape."""
+        return tuple(self.re.shape)
+
+    def unstack(self) -> list[Pair]:
+        """The entries along the first axis."""
+        return list(map(Pair, ops.unstack(self.re), ops.unstack(self.im)))
+
     def __getitem__(self, index: Any) -> Pair:
         return Pair(self.re[index], self.im[index])
 
@@ -83,7 +93,7 @@ class Pair:
 
     def total(self) -> Pair:
         """Sum over the first axis."""
-        return self.map(lanes.total)
+        return lanes.total(self)
 
     def pick(self, index: Tensor) -> Pair:
         """See `lanes.pick`."""
@@ -99,7 +109,7 @@ class Pair:
 
     def diagonal(self) -> Tensor:
         """The real diagonal of a square matrix."""
-        return lanes.total(self.re * self._identity())
+        return lanes.total(self.re, self._identity(), of=operator.mul)
 
     def plus_diagonal(self, values: Tensor | float) -> Pair:
         """A square matrix with real `values` added to its diagonal."""

@@ -118,5 +118,4 @@ def _feed_back(weights: Pair, innovations: Sequence[Pair]) -> Pair:
 def best_words(paths: Paths) -> list[Tensor]:
     """The words of the path with the highest score."""
     best = lanes.stored(lanes.first_largest(paths.score))
-    chosen = lanes.counting(paths.score) == best
-    return [lanes.stored(lanes.total(ops.where(chosen, word, 0))) for word in paths.words]
+    return [lanes.stored(lanes.pick(word, best)) for word in paths.words]

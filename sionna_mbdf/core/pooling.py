@@ -4,6 +4,8 @@
 probabilities for "app" demapping and maxima for "maxlog".
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +41,11 @@ class Blend(NamedTuple):
 
 def _copies(words: list[Tensor], dtype: str) -> Tensor:
     """How often each path is in the list."""
-    first, *others = [word[:, None] == word[None] for word in words]
-    for same in others:
-        first = first & same
-    return lanes.stored(lanes.total(ops.cast(first, dtype)))
+
+    def same(*other: Tensor) -> Tensor:
+        return ops.cast(functools.reduce(operator.and_, map(ops.equal, other, words)), "int32")
+
+    return ops.cast(lanes.stored(lanes.total(*(word[:, None] for word in words), of=same)), dtype)
 
 
 def pool(
@@ -58,8 +61,10 @@ def pool(
     weights = lanes.stored(weights * (1.0 / listed))
     if not bits:
         codes = lanes.stored(ops.swapaxes(packing.unpack(paths.words), 0, 1))
-        votes = codes[:, None] == lanes.constant(alphabet.codes, codes, 3)
-        mass = reduce(ops.where(votes, weights[:, None, None], 0.0))
+        values = lanes.constant(alphabet.codes, codes, 3)
+        mass = reduce(
+            codes[:, None], weights[:, None, None], of=lambda c, w: ops.where(c == values, w, 0.0)
+        )
         return Pooled([lanes.stored(mass)], top + ops.log(listed))
     # One reduction per bit, over the paths that contradict the best one. The other side holds
     # the best path, so it follows by subtraction without loss of precision.
@@ -67,8 +72,12 @@ def pool(
     for word, best, shifts in zip(paths.words, best_words(paths), packing.shifts, strict=True):
         places = (1 << (alphabet.bit_shifts[:, None] + shifts)).astype(np.int32)
         mask = lanes.constant(places, word)
-        differs = (lanes.stored(word ^ best)[:, None, None] & mask) != 0
-        against.append(lanes.stored(reduce(ops.where(differs, weights[:, None, None], 0.0))))
+        mass = reduce(
+            lanes.stored(word ^ best)[:, None, None],
+            weights[:, None, None],
+            of=lambda differs, w, mask=mask: ops.where((differs & mask) != 0, w, 0.0),
+        )
+        against.append(lanes.stored(mass))
         is_one.append((best & mask) != 0)
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
     majority = 1.0 - minority if summed else reduce(weights)

@@ -109,4 +109,4 @@ class Readout:
 
 def finite(x: Tensor) -> Tensor:
     """Whether all of `x` [K] is finite, lane by lane."""
-    return ops.all(ops.isfinite(x), axis=0)
+    return ops.isfinite(lanes.total(x))
