@@ -5,7 +5,8 @@ from . import _environment  # noqa: F401 - must come first: it selects the Keras
 # isort: split
 from . import ordering
 from .detector import MBDFDetector
+from .published import PublishedMBDFDetector
 
 __version__ = "0.1.0"
 
-__all__ = ["MBDFDetector", "ordering"]
+__all__ = ["MBDFDetector", "PublishedMBDFDetector", "ordering"]

@@ -1,0 +1,72 @@
+"""Gaussian LLRs of each branch and the choice among them: (32)-(36)."""
+
+import numpy as np
+from keras import ops
+
+from ..core import lanes
+from ..core.alphabet import Alphabet
+from ..core.backend import Tensor
+from ..core.linear import WIDE, Evidence
+from ..core.pair import Pair
+from ..core.readout import Readout
+
+
+def sample_averages(z: Pair, symbols: Pair) -> tuple[Tensor, Tensor]:
+    """(33), (34): V and σ² [...,1,j,l] from outputs and decisions [...,T,j,l].
+
+    The batch axes come first here, because a packet does not fit in a tile. Vectors that are
+    not finite are left out.
+    """
+    valid = ops.isfinite(z.abs2())
+    z, symbols = (x.map(lambda part: ops.where(valid, part, 0.0)) for x in (z, symbols))
+
+    def total(x: Tensor) -> Tensor:
+        return ops.sum(x, axis=-3, keepdims=True)
+
+    energy = total(symbols.abs2())
+    gain = total(z.times_conj(symbols).re) / ops.where(energy > 0.0, energy, 1.0)
+    count = ops.maximum(total(ops.cast(valid, WIDE)), 1.0)
+    return gain, total((z - symbols * gain).abs2()) / count
+
+
+def branch_logits(seen: Evidence, alphabet: Alphabet, readout: Readout) -> Tensor:
+    """(35): LLRs [m,j,l] or, for symbol output, normalised log-likelihoods [Q,j,l].
+
+    Sums are taken over logarithms, so that large values can still be compared.
+    """
+    if not readout.bits:
+        codes = lanes.constant(alphabet.codes, seen.precision, 4, "int32")
+        logits = (alphabet.from_code(codes, None).point - seen.centre).abs2() * -seen.precision
+        return logits - _log_total(logits, True)
+    llrs = []
+    for factor, logits in zip(alphabet.factors, alphabet.logits(seen, None), strict=True):
+        # Axis 0 lists the points whose bit is zero, or one; axis 1 says which bit.
+        rows = np.split(np.argsort(factor.bits, axis=0, kind="stable"), 2)
+        halves = [ops.take(logits, lanes.constant(r, logits, 0, "int32"), axis=0) for r in rows]
+        zero, one = (_log_total(half, readout.summed) for half in halves)
+        llrs.append(one - zero)
+    return lanes.stored(lanes.merge_axes(ops.stack(llrs, axis=1)))
+
+
+def choose(logits: Tensor, bits: bool, branch: Tensor | None) -> Tensor:
+    """(36): from `logits` [n,j,l], the most confident branch's [n,j], or those of `branch` [j].
+
+    Bits choose one by one. For symbols, the likeliest one's log-probability is the confidence.
+    """
+    logits = ops.moveaxis(logits, 2, 0)
+    if branch is None and bits:
+        branch = lanes.first_largest(ops.abs(logits))
+    elif branch is None:
+        # Compare the mass of all other symbols, which does not round to a tie at high SNR.
+        ranked = ops.swapaxes(logits, 0, 1)
+        others = ops.where(lanes.counting(ranked) == lanes.first_largest(ranked), -1e30, ranked)
+        branch = lanes.first_largest(-_log_total(others, True))
+    return lanes.pick(logits, lanes.stored(branch))
+
+
+def _log_total(logits: Tensor, summed: bool) -> Tensor:
+    logits = lanes.stored(logits)
+    if not summed:
+        return lanes.stored(lanes.largest(logits))
+    top = lanes.stored(ops.stop_gradient(lanes.largest(logits)))
+    return lanes.stored(top + ops.log(lanes.total(ops.exp(logits - top))))
