@@ -4,9 +4,18 @@ from . import _environment  # noqa: F401 - must come first: it selects the Keras
 
 # isort: split
 from . import ordering
+from .adaptive import AdaptiveMBDFDetector
 from .detector import MBDFDetector
+from .estimation import DecisionDirectedDetector, RLSChannelEstimator
 from .published import PublishedMBDFDetector
 
 __version__ = "0.1.0"
 
-__all__ = ["MBDFDetector", "PublishedMBDFDetector", "ordering"]
+__all__ = [
+    "AdaptiveMBDFDetector",
+    "DecisionDirectedDetector",
+    "MBDFDetector",
+    "PublishedMBDFDetector",
+    "RLSChannelEstimator",
+    "ordering",
+]

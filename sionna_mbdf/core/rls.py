@@ -1,0 +1,152 @@
+"""Recursive least squares for the channel and the noise, in float64 and lane layout.
+
+The inverse correlation matrix P is kept as a square root, so rounding cannot make it
+indefinite. An update costs O(K² + MK), and O(M²) more with a full noise covariance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+
+from . import lanes, linear
+from .backend import Tensor
+from .pair import Pair
+
+# P starts at this multiple of I, relative to the power of its input: no prior knowledge.
+START = 1e8
+# Forgetting stops when the mean diagonal of P gets here, so idle input cannot wind it up.
+_CEILING = 1e11
+# K pilots leave no residual. Until there is one, the noise is this share of the received power.
+_GUESSED_NOISE = 0.1
+_GUESS_WEIGHT = 1e-5
+
+
+class Channel(NamedTuple):
+    """What the past says about y = Hx + n. All sums are exponentially weighted.
+
+    `h` [M,K] is the estimate and `root` [K,K] has root·rootᴴ = P = (Σ xxᴴ)⁻¹. `residual` sums
+    the squared prediction errors, as a matrix [M,M] or as its mean diagonal [1,1], and
+    `freedom` their weights. `energy` sums the received power per antenna over `count` vectors.
+    """
+
+    h: Pair
+    root: Pair
+    residual: Pair
+    freedom: Tensor
+    energy: Tensor
+    count: Tensor
+
+
+class Sample(NamedTuple):
+    """One slot: `y` and `x` times the root of its `weight`, and its forgetting factor."""
+
+    y: Pair
+    x: Pair
+    weight: Tensor
+    forgetting: Tensor
+
+
+def start(num_antennas: int, num_streams: int, colored: bool, like: Tensor) -> Channel:
+    """The state before the first symbol, in the lanes of `like`."""
+    zero = ops.zeros_like(like)
+    size = num_antennas if colored else 1
+    root = zeros((num_streams, num_streams), zero).plus_diagonal(math.sqrt(START))
+    h = zeros((num_antennas, num_streams), zero)
+    return Channel(h, root, zeros((size, size), zero), zero, zero, zero)
+
+
+def zeros(shape: tuple[int, ...], like: Tensor) -> Pair:
+    """A complex zero of `shape` in the lanes of `like`."""
+    zero = lanes.constant(np.zeros(shape), like) + ops.zeros_like(like)
+    return Pair(zero, zero)
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b, or a where b is zero."""
+    return a / ops.where(b == 0.0, 1.0, b)
+
+
+def outer(a: Pair, b: Pair) -> Pair:
+    """The matrix a·bᴴ."""
+    return a[:, None].times_conj(b[None])
+
+
+def sample(y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0) -> Sample:
+    """`x` [K] received as `y` [M], with a weight w of at most one.
+
+    It displaces as much of the past as it adds, λ^w. A slot in which `y` is zero or anything is
+    not finite adds nothing, but time passes.
+    """
+    power = lanes.total(y.abs2())
+    usable = (power > 0.0) & ops.isfinite(power + lanes.total(x.abs2()) + log_weight)
+    usable = lanes.stored(usable)
+    scale = lanes.stored(ops.exp(0.5 * ops.where(usable, ops.zeros_like(power) + log_weight, 0.0)))
+    y, x = ((z.map(lambda part: ops.where(usable, part, 0.0)) * scale).stored() for z in (y, x))
+    weight = scale * scale
+    return Sample(y, x, ops.where(usable, weight, 0.0), ops.exp(weight * math.log(forgetting)))
+
+
+def trace(root: Pair) -> Tensor:
+    """The trace of root·rootᴴ."""
+    return lanes.total(lanes.total(root.abs2()))
+
+
+def bounded(forgetting: Tensor, root: Pair, power: Tensor = 1.0) -> Tensor:
+    """The forgetting factor, raised towards one as P meets its ceiling for input of `power`."""
+    level = ops.stop_gradient(trace(root) * power) / (len(root) * _CEILING)
+    return lanes.stored(ops.where(level > forgetting, ops.minimum(level, 1.0), forgetting))
+
+
+def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]:
+    """The matrix inversion lemma on a square root of P, for the input `x`.
+
+    Returns the new root, the gain Px / (λ + xᴴPx), and λ / (λ + xᴴPx).
+    """
+    projected = linear.adjoint_times(root, x)
+    alpha = lanes.stored(forgetting + lanes.total(projected.abs2()))
+    direction = linear.times(root, projected)
+    step = lanes.stored(1.0 / (alpha + ops.sqrt(forgetting * alpha)))
+    root = (root - outer(direction * step, projected)) * lanes.stored(ops.rsqrt(forgetting))
+    return root.stored(), (direction * (1.0 / alpha)).stored(), lanes.stored(forgetting / alpha)
+
+
+def update(old: Channel, slot: Sample) -> Channel:
+    """The state after one more slot."""
+    y, x, used, forgetting = slot
+    keep = bounded(forgetting, old.root)
+    root, gain, share = potter(old.root, x, keep)
+    error = (y - linear.times(old.h, x)).stored()
+    # `share` times the squared error has the noise variance as its mean. Weighting by `share`
+    # once more drops the first errors, which hold the channel itself.
+    if len(old.residual) > 1:
+        square = outer(error, error)
+    else:
+        mean = lanes.total(error.abs2())[None, None] / len(y)
+        square = Pair(mean, ops.zeros_like(mean))
+    return Channel(
+        old.h + outer(error, gain),
+        root,
+        old.residual * keep + square * (share * share),
+        old.freedom * keep + share * used,
+        old.energy * keep + lanes.total(y.abs2()) / len(y),
+        old.count * keep + used,
+    )
+
+
+def covariance(known: Channel, forgetting: float, symbol_energy: Tensor = 1.0) -> Pair:
+    """The covariance [M,M] of y − h·x for the next vector: noise plus estimation error."""
+    size = len(known.h)
+    summed = lanes.total(known.residual.diagonal()) / len(known.residual)
+    guess = _GUESS_WEIGHT * _GUESSED_NOISE * ratio(known.energy, known.count)
+    noise = (summed + guess) / (known.freedom + _GUESS_WEIGHT)
+    growth = 1.0 + trace(known.root) * (symbol_energy / forgetting)
+    if len(known.residual) == 1:
+        return zeros((size, size), noise).plus_diagonal(lanes.stored(noise * growth))
+    # Fewer than M residuals give a singular matrix, so white noise stands in at first. The
+    # inverse of a sample covariance is too large on average, which `growth` makes up for.
+    white = size * ops.exp(known.freedom * (-2 / size))
+    weight = known.freedom + white
+    growth = growth * (1.0 + size / weight)
+    return known.residual.plus_diagonal(white * noise) * lanes.stored(growth / weight)
