@@ -66,7 +66,7 @@ def follow(x: Tensor, reference: Tensor) -> Tensor:
 
 def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
     """Attach static sizes that shape inference has lost."""
-    return x if TORCH or tuple(x.shape) == tuple(shape) else tf.ensure_shape(x, shape)
+    return x if TORCH or x.shape == tuple(shape) else tf.ensure_shape(x, shape)
 
 
 @contextlib.contextmanager

@@ -62,7 +62,11 @@ def total(*operands: Any, of: Callable[..., Any] = lambda x: x) -> Any:
 
 def largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
     """The maximum of the elementwise function `of(*operands)` over the first axis."""
-    return _fold(lambda a, b: ops.where(b > a, b, a), lambda x: ops.max(x, axis=0), of, operands)
+    return _fold(lambda a, b: ops.where(b > a, b, a), _maximum, of, operands)
+
+
+def _maximum(x: Tensor) -> Tensor:
+    return x[0] if 0 in x.shape else ops.max(x, axis=0)  # Keras refuses an empty batch
 
 
 def first_largest(x: Tensor) -> Tensor:
