@@ -3,7 +3,7 @@
 from . import _environment  # noqa: F401 - must come first: it selects the Keras backend
 
 # isort: split
-from . import ordering
+from . import baselines, ordering
 from .adaptive import AdaptiveMBDFDetector
 from .detector import MBDFDetector
 from .estimation import DecisionDirectedDetector, RLSChannelEstimator
@@ -17,5 +17,6 @@ __all__ = [
     "MBDFDetector",
     "PublishedMBDFDetector",
     "RLSChannelEstimator",
+    "baselines",
     "ordering",
 ]

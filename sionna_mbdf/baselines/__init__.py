@@ -1,0 +1,19 @@
+"""The detectors of the paper's comparison that Sionna lacks.
+
+All take the positional arguments of `MBDFDetector` and are called as `(y, h, s, prior=None)`.
+The lattice and sphere detectors need Numba (`pip install 'sionna-mbdf[baselines]'`).
+"""
+
+from .lattice import LRLinearDetector, LRSICDetector
+from .pda import PDADetector
+from .sic import SICDetector
+from .sphere import ListSphereDecoder, SphereDecoder
+
+__all__ = [
+    "LRLinearDetector",
+    "LRSICDetector",
+    "ListSphereDecoder",
+    "PDADetector",
+    "SICDetector",
+    "SphereDecoder",
+]

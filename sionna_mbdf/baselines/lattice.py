@@ -1,0 +1,158 @@
+"""MMSE detection aided by lattice reduction."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import _checks
+from .._layer import register
+from ._host import Array, HostDetector
+
+_LEAST_VARIANCE = 1e-4
+
+
+class _LatticeDetector(HostDetector):
+    """Detection in an LLL-reduced basis of the MMSE-extended channel."""
+
+    _successive: ClassVar[bool]
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        delta: float = 0.99,
+        llr_clip: float | None = 8.0,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(llr_clip=llr_clip, extrinsic=extrinsic)
+        super().__init__(
+            output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
+        )
+        _checks.option("constellation_type (a lattice)", self._modulation.kind, ("qam", "pam"))
+        self.delta = _checks.number("delta", delta, 0.5, 1, above=True)
+        self._config.add(delta=self.delta)
+
+    def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
+        from . import _reduction
+
+        # The points are corner + spacing · u, with Gaussian integers u from zero.
+        corner = complex(points.real.min(), points.imag.min())
+        real = self._modulation.kind == "pam"
+        width = len(points) if real else 2 ** (self.num_bits_per_symbol // 2)
+        spacing = -2 * corner.real / (width - 1)
+        u = np.round((points - corner) / spacing)
+        grid = np.zeros((width, 1 if real else width), np.int64)
+        grid[u.real.astype(int), u.imag.astype(int)] = np.arange(len(points))
+
+        weights = np.exp(cost.min(axis=2, keepdims=True) - cost)
+        weights /= weights.sum(axis=2, keepdims=True)
+        mean = np.einsum("nkq,q->nk", weights, points)
+        variance = np.einsum("nkq,q->nk", weights, np.abs(points) ** 2) - np.abs(mean) ** 2
+        loading = (0.5 if real else 1.0) / np.maximum(variance, _LEAST_VARIANCE)
+        extended = gram + loading[..., None] * np.eye(self.num_streams)
+        pull = matched + loading * mean - corner * extended.sum(axis=2)
+        if real:
+            extended, pull = extended.real + 0j, pull.real + 0j
+        lattice = extended * spacing**2, pull * spacing, grid, self.delta, self._successive
+        soft, summed = not self._readout.hard, self._readout.summed
+        return _reduction.search(gram, matched, cost, points, *lattice, soft, summed)
+
+
+@register
+class LRLinearDetector(_LatticeDetector):
+    r"""Linear MMSE detection aided by lattice reduction (LR-MMSE-Linear).
+
+    For :math:`y = Hx + n`, the whitened channel is extended by the MMSE regulariser and
+    reduced by the complex LLL algorithm. The linear estimate is rounded in the reduced basis,
+    transformed back and moved into the constellation. A prior enters the regulariser with its
+    mean and variance. Soft output comes from a list: the decision, its neighbours in the
+    reduced basis, and the best of these with one symbol changed.
+
+    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        The constellation must be "qam" or "pam".
+    delta : float in (0.5, 1]
+        The constant of the Lovász condition. Larger values reduce further.
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = LRLinearDetector("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    _successive = False
+
+
+@register
+class LRSICDetector(_LatticeDetector):
+    r"""MMSE successive cancellation aided by lattice reduction (LR-MMSE-SIC).
+
+    As `LRLinearDetector`, but the reduced coordinates are rounded one by one in V-BLAST order,
+    each with the earlier ones cancelled.
+
+    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        The constellation must be "qam" or "pam".
+    delta : float in (0.5, 1]
+        The constant of the Lovász condition. Larger values reduce further.
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = LRSICDetector("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    _successive = True

@@ -1,0 +1,106 @@
+"""Probabilistic data association."""
+
+from typing import Any
+
+from keras import ops
+
+from .. import _checks
+from .._detector_base import ChannelDetector
+from .._layer import register
+from ..core import linear
+from ..core.alphabet import Alphabet
+from ..core.backend import Tensor
+from ..core.linear import Evidence
+from ..core.pair import Pair
+from ._cancellation import by_axes, cancel
+
+MAX_ITERATIONS = 100
+
+
+@register
+class PDADetector(ChannelDetector):
+    r"""Probabilistic data association (PDA) detector.
+
+    For :math:`y = Hx + n`, the probabilities of one stream at a time are updated, with all
+    other streams replaced by Gaussians of their current mean and variance. The order is
+    V-BLAST's. For QAM each axis counts as a stream, so that the Gaussians match the
+    pseudo-covariance too; other constellations, and priors on symbols, get circular ones. The
+    layer is differentiable and compiles with XLA.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+    num_iterations : int
+        Sweeps over the streams.
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs. PDA grows overconfident as it iterates,
+        so a decoder does best with a low bound.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = PDADetector("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        num_iterations: int = 5,
+        llr_clip: float | None = 8.0,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(llr_clip=llr_clip, extrinsic=extrinsic)
+        super().__init__(
+            output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
+        )
+        self.num_iterations = _checks.count("num_iterations", num_iterations, MAX_ITERATIONS)
+        self._config.add(num_iterations=self.num_iterations)
+
+    def _work(self) -> int:
+        return 16 * self.num_streams**2
+
+    def _detect(
+        self, alphabet: Alphabet, y: Pair, h: Pair, s: Pair, prior: Tensor | None
+    ) -> Tensor:
+        known = linear.statistics(linear.whiten(y, h, s))
+        tables, gaussian = self._readout.beliefs(alphabet, prior, known.matched.re)
+        estimate = linear.posterior(known, gaussian)
+        if len(alphabet.factors) == 1:
+            seen = cancel(estimate, alphabet, tables, True, self.num_iterations, self._rdtype)
+            return self._readout.of_evidence(alphabet, seen, tables, prior)
+
+        axis, size = Alphabet(alphabet.factors[:1], alphabet.energy / 2), self.num_streams
+        tables = None if tables is None else [ops.concatenate(tables, axis=1)]
+        seen = cancel(by_axes(estimate), axis, tables, True, self.num_iterations, self._rdtype)
+        # The two axes differ in precision, so their evidence goes out inside the tables.
+        (both,) = axis.logits(seen, tables)
+        centre = Pair(seen.centre.re[:size], seen.centre.re[size:])
+        nothing = Evidence(centre * 0.0, 0.0)
+        return self._readout.of_evidence(alphabet, nothing, [both[:, :size], both[:, size:]], prior)

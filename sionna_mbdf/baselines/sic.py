@@ -1,0 +1,89 @@
+"""Ordered MMSE successive interference cancellation."""
+
+from typing import Any
+
+from .. import _checks
+from .._detector_base import ChannelDetector
+from .._layer import register
+from ..core import linear
+from ..core.alphabet import Alphabet
+from ..core.backend import Tensor
+from ..core.pair import Pair
+from ._cancellation import cancel
+
+
+@register
+class SICDetector(ChannelDetector):
+    r"""Ordered MMSE successive interference cancellation (V-BLAST).
+
+    For :math:`y = Hx + n`, the stream with the least MMSE is estimated, its bias removed, and
+    its contribution cancelled; then the rest are ranked again. Streams that are still to come
+    are cancelled by the mean of their prior, and their variance counts as noise. The layer is
+    differentiable and compiles with XLA.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+    soft_cancellation : bool, optional
+        Cancel a detected stream by its posterior mean and count its posterior variance as
+        noise, in place of trusting its decision. By default it is on for soft output, whose
+        LLRs are overconfident without it, and off for hard output.
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = SICDetector("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        soft_cancellation: bool | None = None,
+        llr_clip: float | None = 30.0,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(llr_clip=llr_clip, extrinsic=extrinsic)
+        super().__init__(
+            output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
+        )
+        soft = not hard_out if soft_cancellation is None else soft_cancellation
+        self.soft_cancellation = _checks.flag("soft_cancellation", soft)
+        self._config.add(soft_cancellation=self.soft_cancellation)
+
+    def _detect(
+        self, alphabet: Alphabet, y: Pair, h: Pair, s: Pair, prior: Tensor | None
+    ) -> Tensor:
+        known = linear.statistics(linear.whiten(y, h, s))
+        tables, gaussian = self._readout.beliefs(alphabet, prior, known.matched.re)
+        estimate = linear.posterior(known, gaussian)
+        seen = cancel(estimate, alphabet, tables, self.soft_cancellation, 1, self._rdtype)
+        return self._readout.of_evidence(alphabet, seen, tables, prior)

@@ -1,0 +1,185 @@
+"""Sphere decoders: the exact one, and the one that keeps a list."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._layer import register
+from ._host import Array, HostDetector
+
+MAX_LIST_SIZE = 4096
+
+
+class _TreeDetector(HostDetector):
+    """A depth-first tree search with a bound on its work."""
+
+    def _set_search(self, list_size: int, max_nodes: int) -> None:
+        """A `list_size` of 0 asks for exact max-log output."""
+        self._list_size = 1 if self._readout.hard else list_size
+        self.max_nodes = _checks.count("max_nodes", max_nodes, 2**62)
+        self._config.add(max_nodes=self.max_nodes)
+
+    def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
+        from . import _tree
+
+        readout, classes = self._readout, np.arange(len(points))[:, None]
+        if readout.bits:
+            places = np.arange(self.num_bits_per_symbol)
+            classes = 2 * places + ((classes >> places) & 1)
+        clip = 0.0 if readout.hard else readout.clip or np.inf
+        options = self._list_size, readout.summed, classes, clip, self.max_nodes
+        tables, nodes = _tree.search(gram, matched, cost, points, *options)
+        if stopped := np.count_nonzero(nodes >= self.max_nodes):
+            warnings.warn(
+                f"{type(self).__name__} reached max_nodes={self.max_nodes} for {stopped} of "
+                f"{len(nodes)} vectors; their output may not be exact",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return tables
+
+
+@register
+class SphereDecoder(_TreeDetector):
+    r"""Exact maximum-likelihood detection by sphere decoding.
+
+    For :math:`y = Hx + n`, hard output is the vector that minimises
+    :math:`\|S^{-1/2}(y - Hx)\|^2 - \log P(x)`. Soft output is the exact max-log value, up to
+    `llr_clip`, from a single tree search. The work depends on the data, and grows
+    exponentially with the number of streams at low SNR.
+
+    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        Soft output needs "maxlog": the sum of "app" has no shortcut.
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs. The lower it is, the faster the search.
+    max_nodes : int
+        Nodes after which the search of one vector stops with what it has found, and a
+        `RuntimeWarning` is issued. Ten million take about a second.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = SphereDecoder("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        llr_clip: float | None = 30.0,
+        max_nodes: int = 10_000_000,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(llr_clip=llr_clip, extrinsic=extrinsic)
+        super().__init__(
+            output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
+        )
+        if self._readout.summed and not hard_out:
+            raise ValueError(
+                "demapping_method must be 'maxlog' for the soft output of SphereDecoder, got "
+                "'app'; ListSphereDecoder approximates 'app'"
+            )
+        self._set_search(0, max_nodes)
+
+
+@register
+class ListSphereDecoder(_TreeDetector):
+    r"""Soft detection from the most probable vectors, found by sphere decoding.
+
+    For :math:`y = Hx + n`, the search returns exactly the `list_size` vectors with the least
+    :math:`\|S^{-1/2}(y - Hx)\|^2 - \log P(x)`, so the list follows the prior. The best vector
+    with one symbol changed supplies the counter-hypotheses that the list lacks. Hard output
+    is that of `SphereDecoder`.
+
+    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+
+    Parameters
+    ----------
+    output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+    list_size : int, at most 4096
+    llr_clip : float or None
+        Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
+    max_nodes : int
+        Nodes after which the search of one vector stops with what it has found, and a
+        `RuntimeWarning` is issued. Ten million take about a second.
+
+    Input
+    -----
+    y : [...,M], complex
+    h : [...,M,num_streams], complex
+    s : [...,M,M], complex
+    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
+
+    Output
+    ------
+    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
+        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> detector = ListSphereDecoder("symbol", "maxlog", 2, "qam", 2, hard_out=True)
+    >>> h = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> y = h @ np.array([-1 + 1j, 1 + 1j]) / np.sqrt(2)
+    >>> np.array(detector(y, h, 0.1 * np.eye(2))).tolist()
+    [2, 0]
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        list_size: int = 64,
+        llr_clip: float | None = 8.0,
+        max_nodes: int = 10_000_000,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(llr_clip=llr_clip, extrinsic=extrinsic)
+        super().__init__(
+            output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
+        )
+        self.list_size = _checks.count("list_size", list_size, MAX_LIST_SIZE)
+        self._config.add(list_size=self.list_size)
+        self._set_search(self.list_size, max_nodes)
