@@ -3,10 +3,12 @@
 from . import _environment  # noqa: F401 - must come first: it selects the Keras backend
 
 # isort: split
-from . import baselines, ordering
+from . import baselines, ofdm, ordering
 from .adaptive import AdaptiveMBDFDetector
+from .bcjr import SISOConvDecoder
 from .detector import MBDFDetector
 from .estimation import DecisionDirectedDetector, RLSChannelEstimator
+from .iterative import IterativeReceiver
 from .published import PublishedMBDFDetector
 
 __version__ = "0.1.0"
@@ -14,9 +16,12 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveMBDFDetector",
     "DecisionDirectedDetector",
+    "IterativeReceiver",
     "MBDFDetector",
     "PublishedMBDFDetector",
     "RLSChannelEstimator",
+    "SISOConvDecoder",
     "baselines",
+    "ofdm",
     "ordering",
 ]

@@ -1,0 +1,101 @@
+"""The BCJR algorithm in the log domain, with the batch as the last axis."""
+
+import numpy as np
+from keras import ops
+
+from . import backend, lanes
+from .backend import Tensor
+
+# Input and output LLRs stay within the first bound, so no possible path comes near the second.
+LLR_LIMIT = 1e6
+_IMPOSSIBLE = -1e20
+
+
+class Trellis:
+    """A section with S states and two edges out of each, indexed by the information bit.
+
+    An edge leads to the state `target` [S,2] and sends the word `output` [S,2] of R bits. Edges
+    with the same bits share a `label` [S,2], which is a row of `bits` [labels,1+R].
+    """
+
+    def __init__(self, target: np.ndarray, output: np.ndarray, num_outputs: int) -> None:
+        words, label = np.unique(output + (np.arange(2) << num_outputs), return_inverse=True)
+        self.target = target
+        self.label = label.reshape(target.shape)
+        self.bits = (words[:, None] >> np.arange(num_outputs + 1)[::-1]) & 1
+
+
+def num_info_bits(name: str, n: int | None, num_outputs: int, tail: int) -> int:
+    """The message length of `n` coded bits, of which `tail` steps end the trellis."""
+    least = num_outputs * (tail + 1)
+    if n is None or n % num_outputs or n < least:
+        raise ValueError(
+            f"{name} must be a known multiple of {num_outputs} and at least {least}, got {n}"
+        )
+    return n // num_outputs - tail
+
+
+def _rows(x: Tensor, index: np.ndarray, axis: int = 0) -> Tensor:
+    return ops.take(x, lanes.constant(index, x, 0, "int32"), axis=axis)
+
+
+def _combine(x: Tensor, summed: bool) -> Tensor:
+    """Log-sum-exp or maximum over the first axis."""
+    if x.shape[0] == 1:
+        return x[0]
+    if not summed:
+        return lanes.largest(x)
+    top = lanes.stored(ops.stop_gradient(lanes.largest(x)))
+    return top + ops.log(lanes.total(ops.exp(x - top)))
+
+
+def _state_metrics(
+    trellis: Trellis, metrics: Tensor, terminated: bool, summed: bool
+) -> tuple[Tensor, Tensor]:
+    """From label metrics [labels,T,B], the metrics [S,T,B] of the states before and after a step.
+
+    The forward and the backward recursion share one loop, which halves its overhead.
+    """
+    num_states, num_labels = len(trellis.target), len(trellis.bits)
+    arriving = np.argsort(trellis.target.ravel(), kind="stable").reshape(num_states, 2)
+    # Tables [edge, state, direction] into tensors whose rows are [state or label, direction].
+    sources = np.stack([arriving.T // 2 * 2, trellis.target.T * 2 + 1], axis=-1)
+    labels = np.stack([trellis.label.ravel()[arriving].T * 2, trellis.label.T * 2 + 1], axis=-1)
+    sources, labels = (lanes.constant(x, metrics, 0, "int32") for x in (sources, labels))
+    length, batch = metrics.shape[1], ops.shape(metrics)[2]
+
+    def step(state: Tensor, row: Tensor) -> tuple[Tensor, list[Tensor]]:
+        edges = ops.take(state, sources, axis=0) + ops.take(row, labels, axis=0)
+        new = lanes.stored(_combine(lanes.stored(edges), summed))
+        new = new - lanes.stored(ops.stop_gradient(lanes.largest(new)))
+        return ops.reshape(new, (2 * num_states, batch)), [state]
+
+    start = np.zeros((num_states, 2))
+    start[1:, : 2 if terminated else 1] = _IMPOSSIBLE
+    start = lanes.constant(start.ravel(), metrics, 1) + ops.zeros_like(metrics[0, 0])
+    both = ops.stack([metrics, ops.flip(metrics, 1)], axis=1)
+    both = ops.swapaxes(ops.reshape(both, (2 * num_labels, length, batch)), 0, 1)
+    _, (states,) = backend.scan(step, start, both, [backend.dtype_of(metrics)])
+    states = ops.transpose(ops.reshape(states, (length, num_states, 2, batch)), (2, 1, 0, 3))
+    return lanes.stored(states[0]), lanes.stored(ops.flip(states[1], 1))
+
+
+def extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> Tensor:
+    """From LLRs [1+R,T,B] of the information and the coded bits, their extrinsic LLRs."""
+    # The likelier value of a bit costs exactly nothing, so huge LLRs do not drown small ones.
+    one = ops.where(llr < 0, llr, 0.0)
+    both = lanes.stored(ops.stack([one - llr, one], axis=1))
+    costs = [_rows(both[j], column) for j, column in enumerate(trellis.bits.T)]
+    alpha, beta = _state_metrics(trellis, sum(costs[1:], costs[0]), terminated, summed)
+
+    # In a linear code all labels have equally many edges, and half of them have a given bit set.
+    edges = np.argsort(trellis.label.ravel(), kind="stable").reshape(len(trellis.bits), -1).T
+    around = _rows(alpha, edges // 2) + _rows(beta, trellis.target.ravel()[edges])
+    around = lanes.stored(_combine(around, summed))
+    results = []
+    for j, column in enumerate(trellis.bits.T):
+        others = sum(costs[:j] + costs[j + 1 :], around)
+        halves = _rows(others, np.argsort(column, kind="stable").reshape(2, -1).T)
+        sides = _combine(lanes.stored(halves), summed)
+        results.append(sides[1] - sides[0])
+    return ops.clip(ops.stack(results), -LLR_LIMIT, LLR_LIMIT)

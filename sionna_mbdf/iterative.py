@@ -1,0 +1,297 @@
+"""Iterative detection and decoding."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any, Self
+
+import keras
+import numpy as np
+from keras import ops
+from sionna.phy.fec import interleaving
+
+from . import _checks, _decoding, _detecting, _saved_blocks
+from ._layer import Layer, is_symbolic, register
+from .core import backend, lanes
+from .core.backend import Tensor
+
+MAX_ITERATIONS = 1000
+
+_PARTS = ("detector", "decoder", "interleaver")
+_INTERLEAVERS = (
+    interleaving.RandomInterleaver,
+    interleaving.RowColumnInterleaver,
+    interleaving.Turbo3GPPInterleaver,
+)
+
+
+def _check_interleaver(interleaver: Any) -> None:
+    if not isinstance(interleaver, _INTERLEAVERS):
+        names = ", ".join(kind.__name__ for kind in _INTERLEAVERS)
+        raise TypeError(f"interleaver must be None or one of Sionna's {names}, got {interleaver!r}")
+    if not getattr(interleaver, "keep_state", True):
+        raise ValueError("interleaver must have keep_state=True to be undone, got keep_state=False")
+
+
+@register
+class IterativeReceiver(Layer):
+    r"""A detector and a decoder that exchange extrinsic information.
+
+    The transmitter encodes, interleaves, appends any padding and maps. Each iteration detects
+    with the decoder's last extrinsic LLRs as the prior, deinterleaves and decodes. The layer is
+    differentiable if the decoder has soft output, and the detector's weights are its own.
+
+    Parameters
+    ----------
+    detector
+        Any detector with soft bit output and a `prior` argument: those of this package, Sionna's
+        `MMSEPICDetector` and `MaximumLikelihoodDetector`, their OFDM forms, or a layer of yours.
+    decoder
+        A `SISOConvDecoder`, or Sionna's `LDPC5GDecoder`, whose messages are kept from one
+        iteration to the next. Sionna's `ViterbiDecoder` and `BCJRDecoder` serve a single pass.
+        The decoder's `hard_out` decides between bits and LLRs.
+    interleaver : optional
+        The transmitter's `RandomInterleaver`, `RowColumnInterleaver` or `Turbo3GPPInterleaver`.
+    num_iter : int, optional
+        Passes through detector and decoder: by default 5, or 1 if either cannot iterate.
+    codewords : "per_stream" or "across_streams"
+        One codeword [...,K,n] on each stream, or one codeword [...,n] whose symbols are dealt
+        to the streams in turn.
+    num_padding_bits : int
+        Bits of any value after each interleaved codeword, which fill up its symbols.
+    return_all : bool
+        Return a list with the output of every iteration.
+    feedback : "extrinsic" or "posterior"
+        Which of the decoder's LLRs become the prior. MMSE-PIC often does better with the latter.
+    prior_clip : float
+        Bound on the magnitude of the prior.
+    num_bits_per_symbol, detector_is_extrinsic : optional
+        For a detector of your own. By default its output is taken to be extrinsic.
+    precision : None, "single" or "double"
+        That of detector and decoder, which must agree; `None` takes the decoder's.
+
+    Input
+    -----
+    The detector's inputs without the prior, one by one or in a list, for the T vectors that
+    carry a codeword:
+
+    y [...,T,M], h [...,T,M,K], s [...,T,M,M]
+        As far as the detector broadcasts, so do these.
+    y [...,P+T,M], pilots [...,P,K]
+        For an adaptive detector.
+    y, h_hat, err_var, no
+        For an OFDM detector. Then `...` is [batch_size,num_tx] and K is `num_streams_per_tx`.
+
+    Output
+    ------
+    [...,K,k] for "per_stream" and [...,k] for "across_streams", float
+        LLRs of the information bits, or hard bits.
+
+    Examples
+    --------
+    >>> from sionna.phy.fec.conv import ConvEncoder
+    >>> from sionna.phy.mapping import Mapper
+    >>> from sionna_mbdf import MBDFDetector, SISOConvDecoder
+    >>> encoder = ConvEncoder(gen_poly=("111", "101"), terminate=True)
+    >>> x = np.array(Mapper("qam", 2)(encoder(np.array([[1.0, 0, 1], [0, 1, 1]]))))
+    >>> h = np.array([[1, 0.5], [0.5, 1]])
+    >>> detector = MBDFDetector("bit", "app", 2, "qam", 2)
+    >>> receiver = IterativeReceiver(detector, SISOConvDecoder(encoder, hard_out=True), num_iter=2)
+    >>> np.array(receiver((h @ x).T, h, 0.1 * np.eye(2))).tolist()
+    [[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]]
+    """
+
+    _real_inputs = ("err_var", "no")
+
+    def __init__(
+        self,
+        detector: Any,
+        decoder: Any,
+        interleaver: Any = None,
+        num_iter: int | None = None,
+        *,
+        codewords: str = "per_stream",
+        num_padding_bits: int = 0,
+        return_all: bool = False,
+        feedback: str = "extrinsic",
+        prior_clip: float = 20.0,
+        num_bits_per_symbol: int | None = None,
+        detector_is_extrinsic: bool | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        detecting = _detecting.adapt(detector, num_bits_per_symbol, detector_is_extrinsic)
+        decoding = _decoding.adapt(decoder)
+        if interleaver is not None:
+            _check_interleaver(interleaver)
+        super().__init__(decoder.precision if precision is None else precision, **kwargs)
+        for name, part in {"detector": detector, "decoder": decoder}.items():
+            if getattr(part, "precision", self.precision) != self.precision:
+                raise ValueError(
+                    f"{name} must have precision={self.precision!r}, got {part.precision!r}"
+                )
+        # Keras sees its own layers only: it would wrap Sionna 2's blocks and write them to files.
+        self._detecting, self._decoding = detecting, decoding
+        self._blocks = SimpleNamespace(interleaver=interleaver)
+        self._detector = detector if isinstance(detector, keras.layers.Layer) else None
+        if not self.trainable:
+            self.trainable = False  # again, so that it reaches the detector
+
+        why = "" if detecting.takes_prior else f"{type(detector).__name__} takes no prior"
+        if not decoding.iterates:
+            why = f"{type(decoder).__name__} returns no coded bits"
+        num_iter = (1 if why else 5) if num_iter is None else num_iter
+        self.num_iter = _checks.count("num_iter", num_iter, 1 if why else MAX_ITERATIONS, why=why)
+        self.codewords = _checks.option("codewords", codewords, ("per_stream", "across_streams"))
+        self.num_padding_bits = _checks.count("num_padding_bits", num_padding_bits, least=0)
+        self.return_all = _checks.flag("return_all", return_all)
+        self.feedback = _checks.option("feedback", feedback, ("extrinsic", "posterior"))
+        self.prior_clip = _checks.number("prior_clip", prior_clip, 0, above=True)
+        if (
+            decoding.length is not None
+            and (decoding.length + num_padding_bits) % detecting.num_bits
+        ):
+            raise ValueError(
+                f"the decoder's n={decoding.length} plus num_padding_bits={num_padding_bits} must "
+                f"fill whole symbols of {detecting.num_bits} bits"
+            )
+        self._config.add(
+            num_iter=self.num_iter,
+            codewords=codewords,
+            num_padding_bits=self.num_padding_bits,
+            return_all=self.return_all,
+            feedback=feedback,
+            prior_clip=self.prior_clip,
+            num_bits_per_symbol=detecting.num_bits,
+            detector_is_extrinsic=detecting.extrinsic,
+        )
+
+    @property
+    def detector(self) -> Any:
+        """The detector, as it was given."""
+        return self._detecting.detector
+
+    @property
+    def decoder(self) -> Any:
+        """The decoder, as it was given."""
+        return self._decoding.decoder
+
+    @property
+    def interleaver(self) -> Any:
+        """The interleaver, or `None`."""
+        return self._blocks.interleaver
+
+    def __call__(self, *inputs: Any, training: bool | None = None, **named: Any) -> Any:
+        names = self._detecting.names
+        given = list(
+            inputs[0] if len(inputs) == 1 and isinstance(inputs[0], list | tuple) else inputs
+        )
+        if sorted(named) != sorted(names[len(given) :]) or len(given) > len(names):
+            raise TypeError(
+                f"the inputs must be ({', '.join(names)}), as for the detector without its prior, "
+                f"got {len(given)} by position and {list(named)} by name"
+            )
+        given += [named[name] for name in names[len(given) :]]
+        pairs = zip(names, given, strict=True)
+        return super().__call__([x if is_symbolic(x) else self._cast(k, x) for k, x in pairs])
+
+    def _check(self, inputs: Sequence[Any]) -> None:
+        self._detecting.check(inputs)
+        self._output_shape(self._detecting.shape(inputs))
+
+    def _words_shape(self, shape: Sequence[Any]) -> tuple[Any, ...]:
+        """From [...,T,K,m], the shape of the padded codewords."""
+        *batch, slots, streams, bits = shape
+        if self.codewords == "per_stream":
+            return (*batch, streams, slots * bits)
+        return (*batch, slots * streams * bits)
+
+    def _output_shape(self, shape: Sequence[Any]) -> tuple[Any, ...]:
+        *words, size = self._words_shape(shape)
+        name = (
+            f"the codeword length ({size} bits in {shape[-3]} vectors with "
+            f"codewords={self.codewords!r}, less num_padding_bits={self.num_padding_bits})"
+        )
+        return (*words, self._decoding.num_info_bits(size - self.num_padding_bits, name))
+
+    def _permute(self, llr: Tensor, undo: bool) -> Tensor:
+        if self.interleaver is None:
+            return llr
+        moved = self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))
+        return backend.convert(moved, self._rdtype)
+
+    def _to_decoder(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
+        words = self._words_shape(shape)
+        llr = ops.swapaxes(llr, -3, -2) if self.codewords == "per_stream" else llr
+        return ops.reshape(llr, words)[..., : words[-1] - self.num_padding_bits]
+
+    def _to_detector(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
+        llr = ops.pad(llr, [(0, 0)] * (len(llr.shape) - 1) + [(0, self.num_padding_bits)])
+        if self.codewords == "across_streams":
+            return ops.reshape(llr, shape)
+        *batch, slots, streams, bits = shape
+        return ops.swapaxes(ops.reshape(llr, (*batch, streams, slots, bits)), -3, -2)
+
+    def _iterate(self, inputs: Sequence[Tensor], rolled: bool) -> Tensor:
+        """The outputs of all iterations, along a new first axis."""
+        shape, static = (self._detecting.shape(inputs, dynamic) for dynamic in (True, False))
+        uses_prior = self.num_iter > 1 or self._detecting.needs_prior
+
+        def step(state: list[Tensor], first: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            prior, *memory = state
+            llr = self._detecting(inputs, prior if uses_prior else None)
+            llr = self._permute(self._to_decoder(llr, shape), undo=True)
+            info, learnt, memory = self._decoding.step(llr, memory, first)
+            learnt = learnt + llr if self.feedback == "posterior" else learnt
+            learnt = self._permute(ops.clip(learnt, -self.prior_clip, self.prior_clip), undo=False)
+            prior = backend.with_shape(self._to_detector(learnt, shape), static)
+            return [prior, *memory], [backend.with_shape(info, self._output_shape(static))]
+
+        nothing = backend.with_shape(ops.zeros(shape, self._rdtype), static)
+        state = [nothing, *self._decoding.start(self._to_decoder(nothing, shape))]
+        firsts = lanes.constant(np.arange(self.num_iter) == 0, nothing, 0, "bool")
+        if rolled:
+            return backend.scan(step, state, firsts, [self._rdtype])[1][0]
+        outputs = []
+        for i in range(self.num_iter):
+            state, found = step(state, firsts[i])
+            outputs += found
+        return ops.stack(outputs)
+
+    def _iterate_compiled(self, inputs: Sequence[Tensor]) -> Tensor:
+        """`_iterate` as one loop whose gradient XLA can hand to a tape outside."""
+        weights = self.weights
+
+        def function(*tensors: Tensor) -> Tensor:
+            with keras.StatelessScope(list(zip(weights, tensors[len(inputs) :], strict=True))):
+                return self._iterate(tensors[: len(inputs)], rolled=True)
+
+        values = [backend.convert(w, w.dtype) for w in weights]
+        return backend.recomputed(function, *inputs, *values)
+
+    def call(self, inputs: Sequence[Tensor]) -> Any:
+        """Detect and decode; the class docstring gives the shapes."""
+        with backend.scope(inputs[0]):
+            inputs = [backend.follow(x, inputs[0]) for x in inputs]
+            closed = self._detecting.closed and self._decoding.closed
+            if self.num_iter > 1 and closed and backend.under_xla():
+                outputs = self._iterate_compiled(inputs)
+            else:
+                # A recomputed loop would hide from the gradient whatever else its parts read.
+                outputs = self._iterate(inputs, self.num_iter > 1 and closed)
+            return [outputs[i] for i in range(self.num_iter)] if self.return_all else outputs[-1]
+
+    def compute_output_spec(self, inputs: Sequence[Any]) -> Any:
+        """The shape and dtype of the output, for functional models."""
+        shape = self._output_shape(self._detecting.shape(inputs))
+        specs = [keras.KerasTensor(shape, self._rdtype) for _ in range(self.num_iter)]
+        return specs if self.return_all else specs[-1]
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments that build this layer again, with its detector, decoder and interleaver."""
+        parts = {name: _saved_blocks.serialize(getattr(self, name)) for name in _PARTS}
+        return super().get_config() | parts
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """Undo `get_config`."""
+        return cls(**(config | {name: _saved_blocks.deserialize(config[name]) for name in _PARTS}))
