@@ -71,6 +71,8 @@ class _Ordering(Layer):
         return _checks.count("num_branches", self.num_branches or default, most, why=why)
 
     def _check(self, h: Any, s: Any) -> None:
+        if h is None:
+            raise TypeError("h must be a tensor or an array, got None")
         if len(h.shape) < 2:
             raise ValueError(f"h must have shape [...,M,num_streams], got {list(h.shape)}")
         self._count(h.shape[-1])
@@ -83,7 +85,7 @@ class _Ordering(Layer):
         def kernel(h: Pair, s: Pair) -> Tensor:
             known = linear.statistics(linear.whiten(h[:, 0], h, s))
             unit = linear.Gaussian(None, lanes.constant(np.ones(size), known.gram.re))
-            estimate = linear.posterior(known, unit)
+            estimate = orders.sanitised(linear.posterior(known, unit))
             return self._rule(estimate, self._count(size))
 
         operands = channel_operands(size, ops.stop_gradient(h), ops.stop_gradient(s))
@@ -146,7 +148,8 @@ class MMSEDifferenceOrdering(_Ordering):
 
     The first branch goes by increasing MMSE. At each position, a later branch takes the free
     stream whose MMSE differs most from those of the earlier branches' streams there. The rule
-    can repeat an order. It gives up to K! orders, but at least the paper's 4 and at most 64.
+    soon repeats orders, so many branches gain little. Equal differences go to the stronger
+    stream. It gives up to K! orders, but at least the paper's 4 and at most 64.
     """
 
     def _counts(self, num_streams: int) -> tuple[int, int]:
@@ -206,6 +209,8 @@ class FixedOrdering(_TableOrdering):
             raise ValueError(message)
         if np.any(np.sort(table) != np.arange(table.shape[1])):
             raise ValueError(message)
+        if num_branches is not None:
+            _checks.count("num_branches", num_branches, len(table), why="the number of orders")
         self._orders = table
         self._config.add(orders=table.tolist())
 
@@ -236,7 +241,7 @@ def _resolve(
     """The layer and the number of branches that a detector's two arguments stand for."""
     if num_branches is not None:
         num_branches = _checks.count("num_branches", num_branches)
-    if isinstance(ordering, dict):
+    if isinstance(ordering, dict) and "class_name" in ordering:
         ordering = keras.saving.deserialize_keras_object(ordering)
     elif isinstance(ordering, str):
         ordering = _NAMED[_checks.option("ordering", ordering, _NAMED)](num_branches, precision)

@@ -8,11 +8,21 @@ from keras import ops
 from . import branches, lanes
 from .backend import Tensor
 from .linear import Posterior
+from .pair import Pair
 
 
 def permutations(size: int, count: int | None = None) -> np.ndarray:
     """The first `count` permutations in lexicographic order; all by default."""
     return np.array(list(itertools.islice(itertools.permutations(range(size)), count)))
+
+
+def sanitised(estimate: Posterior) -> Posterior:
+    """A = I in lanes that hold NaN or Inf, so that every rule gives permutations there too."""
+    valid = lanes.stored(ops.isfinite(lanes.total(estimate.error)))
+    zero = ops.zeros_like(estimate.covariance.re)
+    covariance = Pair.where(valid, estimate.covariance, Pair(zero, zero).plus_diagonal(1.0))
+    error = lanes.stored(ops.where(valid, estimate.error, 1.0))
+    return estimate._replace(covariance=covariance.stored(), error=error)
 
 
 def _greedy(estimate: Posterior, first: Tensor) -> Tensor:
