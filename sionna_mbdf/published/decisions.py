@@ -73,7 +73,7 @@ def sweep(
     symbols, fed = start.cast(WIDE), forward
     for position in range(len(forward)):
         stream = order[:, position]
-        echo = symbols.times_conj(by_stream.pick(stream)).total().stored()
+        echo = lanes.total(symbols, by_stream.pick(stream), of=Pair.times_conj).stored()
         fed = Pair.where(index == stream, echo, fed).stored()
         if position < len(forward) - 1:
             point = nearest(forward.pick(stream) - echo, lanes.pick(gain, stream), alphabet, dtype)

@@ -10,6 +10,7 @@ wᴴr = cᴴx for the linear estimate x. `design` works with c: it has K taps in
 needs nothing but the one common inverse A = (HᴴH + I/σₛ²)⁻¹.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -46,17 +47,19 @@ def delta(size: int, like: Tensor) -> Pair:
 
 def times(matrix: Pair, filters: Pair) -> Pair:
     """A matrix [m,n] times each of the `filters` [n,j,l]."""
-    return (matrix.transposed()[:, :, None, None] * filters[:, None]).total().stored()
+    columns = matrix.transposed()[:, :, None, None]
+    return lanes.total(columns, filters[:, None], of=operator.mul).stored()
 
 
 def output(filters: Pair, vector: Pair) -> Pair:
     """wᴴr [j,l] for `filters` [n,j,l] and a `vector` [n]."""
-    return vector[:, None, None].times_conj(filters).total().stored()
+    return lanes.total(vector[:, None, None], filters, of=Pair.times_conj).stored()
 
 
 def gain(response: Pair) -> Tensor:
     """V = wᴴh of each filter's own stream [j,l], from the `response` Hᴴw [K,j,l]."""
-    return lanes.stored(lanes.total(response.re * delta(len(response), response.re).re))
+    unit = delta(len(response), response.re)
+    return lanes.stored(lanes.total(response.re, unit.re, of=operator.mul))
 
 
 def alternate(
@@ -94,15 +97,16 @@ def design(
         reliability = lanes.stored(ops.maximum(1.0 - soft.variance / energy, 0.0))
     reliability = reliability[:, None, None]
 
-    def step(feedback: Pair) -> tuple[Pair, Pair, Pair]:
-        combiner = (unit + feedback * reliability).stored()  # (12)
-        response = (combiner - times(error, combiner)).stored()  # Hᴴw
-        return combiner, response, (constraints.project(response) * beta).stored()  # (13)
+    def step(feedback: Pair | None) -> tuple[Pair, Pair, Pair]:
+        combiner = unit if feedback is None else (unit + feedback * reliability).stored()  # (12)
+        missed = error[:, :, None] if feedback is None else times(error, combiner)
+        response = combiner - missed  # Hᴴw
+        return combiner, missed, (constraints.project(response) * beta).stored()  # (13)
 
-    combiner, response, feedback = step(unit * 0.0)
+    combiner, missed, feedback = step(None)
     if iterations is not None and iterations <= _MOST_STEPS:
         for _ in range(1, iterations):
-            combiner, response, feedback = step(feedback)
+            combiner, missed, feedback = step(feedback)
     else:
         # A step is the affine map f → (kept − lost)·f + first. Keeping the two matrices apart
         # saves `lost`, which is tiny at high SNR, from rounding.
@@ -113,11 +117,12 @@ def design(
             feedback = _solve((identity - kept + lost).stored(), feedback)  # (10), (11)
         else:
             feedback = _repeat((kept - lost).stored(), feedback, iterations - 1)
-        combiner, response, feedback = step(feedback)
+        combiner, missed, feedback = step(feedback)
 
+    response = (combiner - missed).stored()
     own = gain(response)
     interference = response - unit * own
-    noise = lanes.total(times(error, combiner).times_conj(response).re) * energy  # ‖w‖²
+    noise = lanes.total(missed.times_conj(response).re) * energy  # ‖w‖²
     if soft is None or soft.mean is None:
         left = lanes.total((interference - feedback).abs2()) * energy
     else:
@@ -150,7 +155,7 @@ def _repeat(matrix: Pair, offset: Pair, count: int) -> Pair:
     """Apply f → matrix·f + offset to f = 0 `count` times, in log₂(count) steps."""
 
     def apply(a: Pair, x: Pair) -> Pair:
-        return (a.transposed() * x[:, None]).total()
+        return lanes.total(a.transposed(), x[:, None], of=operator.mul)
 
     result = offset * 0.0
     while True:

@@ -71,7 +71,7 @@ class Pattern:
         by_position = ops.swapaxes(order, 0, 1)[:, None]
         streams = lanes.constant(np.arange(size), order, 3)
         found = ops.where(by_position == streams, lanes.counting(by_position), 0)
-        position = lanes.stored(lanes.total(found))  # [stream, l]
+        position = lanes.stored(lanes.largest(found))  # [stream, l]
         row = (lanes.constant(np.arange(count), order) * size + position) * size + position[:, None]
 
         def look_up(table: np.ndarray, index: Tensor) -> Tensor:
@@ -113,7 +113,7 @@ def _matrices(pattern: Any, num_branches: int, size: int) -> np.ndarray:
 
 
 def _projection(matrices: np.ndarray) -> np.ndarray:
-    """(9): Π = I − S⁺S. Matrices that came in single precision decide the tolerance."""
+    """(9): Π = I − S⁺S. The rank tolerance suits matrices given in single precision."""
     size = matrices.shape[-1]
     projection = np.eye(size) - np.linalg.pinv(matrices, 1e-6) @ matrices
     own = np.abs(np.einsum("...jjj->...j", projection)) > 1e-9
