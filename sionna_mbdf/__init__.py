@@ -1,5 +1,8 @@
 """Multi-branch MMSE decision-feedback MIMO detection for Sionna, as Keras layers."""
 
+from . import _quiet  # noqa: F401 - acts only in the command, before TensorFlow loads
+
+# isort: split
 from . import _environment  # noqa: F401 - must come first: it selects the Keras backend
 
 # isort: split
