@@ -15,3 +15,13 @@ def beside(block: Any) -> dict[str, Any]:
 def edges_first() -> bool:
     """Whether the state of an LDPC decoder is [edges, batch] and not [batch, edges]."""
     return not SIONNA_2
+
+
+def lmmse_estimator(grid: Any, *covariances: Any, order: str) -> Any:
+    """The LMMSE channel estimator for covariances over time, frequency and space."""
+    from sionna.phy import ofdm
+
+    if hasattr(ofdm, "LMMSEChannelEstimator"):
+        return ofdm.LMMSEChannelEstimator(grid, *covariances, order=order)
+    smoother = ofdm.LMMSEInterpolator(grid.pilot_pattern, *covariances, order=order)
+    return ofdm.LSChannelEstimator(grid, interpolator=smoother)
