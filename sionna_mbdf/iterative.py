@@ -67,7 +67,7 @@ class IterativeReceiver(Layer):
     num_bits_per_symbol, detector_is_extrinsic : optional
         For a detector of your own. By default its output is taken to be extrinsic.
     precision : None, "single" or "double"
-        That of detector and decoder, which must agree; `None` takes the decoder's.
+        That of all three parts, which must agree; `None` takes the decoder's.
 
     Input
     -----
@@ -124,7 +124,7 @@ class IterativeReceiver(Layer):
         if interleaver is not None:
             _check_interleaver(interleaver)
         super().__init__(decoder.precision if precision is None else precision, **kwargs)
-        for name, part in {"detector": detector, "decoder": decoder}.items():
+        for name, part in zip(_PARTS, (detector, decoder, interleaver), strict=True):
             if getattr(part, "precision", self.precision) != self.precision:
                 raise ValueError(
                     f"{name} must have precision={self.precision!r}, got {part.precision!r}"
@@ -216,8 +216,9 @@ class IterativeReceiver(Layer):
     def _permute(self, llr: Tensor, undo: bool) -> Tensor:
         if self.interleaver is None:
             return llr
-        moved = self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))
-        return backend.convert(moved, self._rdtype)
+        if not self.interleaver.built:  # some cannot build themselves in a call with `inverse`
+            self.interleaver(llr)
+        return self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))
 
     def _to_decoder(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
         words = self._words_shape(shape)
