@@ -79,8 +79,7 @@ def learn(old: State, slot: rls.Sample) -> State:
     power = ops.stop_gradient(rls.ratio(channel.energy, channel.count))
     first = (rls.trace(old.root) == 0.0) & (power > 0.0)
     initial = ops.where(first, ops.sqrt(rls.START / ops.where(first, power, 1.0)), 0.0)
-    root = old.root.plus_diagonal(initial).stored()
-    keep = rls.bounded(slot.forgetting, root, power)
+    root, keep = rls.restrained(old.root.plus_diagonal(initial).stored(), slot.forgetting, power)
     cross = old.cross * keep + rls.outer(slot.y, slot.x)
     return State(channel, rls.potter(root, slot.y, keep)[0], cross, old.feedback)
 

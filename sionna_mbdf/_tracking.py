@@ -85,8 +85,8 @@ class TrackingDetector(RLSLayer, Detector):
 
         def track(known: Any, y: Tensor, *prior: Tensor) -> tuple[Any, list[Tensor]]:
             known, output = self._detect(known, energy, y, *prior)
-            x, log_weight = self._decided(output, points, *prior)
-            slot = rls.sample(widened(y), x, self.forgetting_factor, log_weight)
+            x, doubt = self._decided(output, points, *prior)
+            slot = rls.sample(widened(y), x, self.forgetting_factor, *doubt)
             return self._learn(known, slot), [output]
 
         num_pilots = pilots.shape[1]
@@ -122,24 +122,37 @@ class TrackingDetector(RLSLayer, Detector):
 
     def _decided(
         self, output: Tensor, points: Pair, prior: Tensor | None = None
-    ) -> tuple[Pair, Tensor]:
-        """The symbols [K] that `output` and `prior` favour, and the log of their weight."""
-        readout, belief = self._readout, _packets.to_lanes(output)
-        log_weight: Tensor = 0.0
+    ) -> tuple[Pair, tuple[Tensor, ...]]:
+        """The symbols [K] that `output` and `prior` favour, and their `_doubt`."""
+        readout, choice = self._readout, _packets.to_lanes(output)
+        doubt: tuple[Tensor, ...] = ()
         if not readout.hard:
-            if prior is not None and readout.extrinsic:
-                belief = belief + _packets.to_lanes(prior)
-            belief = ops.cast(ops.clip(belief, -1e30, 1e30), WIDE)
-            if readout.bits:
-                doubts = ops.softplus(-ops.abs(belief))
-            else:
-                doubts = ops.logsumexp(belief - ops.max(belief, 1, keepdims=True), 1, keepdims=True)
-            # NaN in the output carries over to the weight, and the slot is left out.
-            log_weight = ops.sum(doubts, axis=(0, 1)) * -float(self.weigh_decisions)
+            given = self._logits(output)
+            before = 0.0 if prior is None else self._logits(prior)
+            belief = given + before if readout.extrinsic else given
+            choice = lanes.first_largest(belief)
+            # NaN in the output survives the product, and has the slot left out.
+            doubt = tuple(x * float(self.weigh_decisions) for x in _doubt(belief, before, choice))
+        choice = ops.cast(choice, "int32")
         if readout.bits:
-            ones = ops.cast(belief > (0.5 if readout.hard else 0.0), "int32")
-            places = lanes.constant(1 << np.arange(belief.shape[1])[::-1], ones)
-            index = ops.sum(ones * places, axis=1)
-        else:
-            index = belief if readout.hard else lanes.first_largest(ops.swapaxes(belief, 0, 1))
-        return points.map(ops.take, index, 0), log_weight
+            choice = choice * lanes.constant(1 << np.arange(choice.shape[1])[::-1], choice)
+        index = ops.sum(choice, axis=1) if len(choice.shape) == 4 else choice
+        return points.map(ops.take, index, 0), doubt
+
+    def _logits(self, soft: Tensor) -> Tensor:
+        """Soft values as finite logits: [2,K,m] for bits and [Q,K,1] for symbols."""
+        soft = ops.cast(ops.clip(_packets.to_lanes(soft), -1e30, 1e30), WIDE)
+        if self._readout.bits:
+            return ops.stack([ops.zeros_like(soft), soft])
+        return ops.swapaxes(soft, 0, 1)[:, :, None]
+
+
+def _doubt(belief: Tensor, prior: Tensor, choice: Tensor) -> tuple[Tensor, Tensor]:
+    """The log-probability that every `choice` is right, and the `excess` of `rls.Sample`.
+
+    A difference of log-likelihoods is one of squared distances, in noise variances.
+    """
+    odds = ops.exp(belief - lanes.pick(belief, choice))
+    total, likelihood = ops.sum(odds, axis=0), belief - prior
+    excess = ops.sum(odds * (lanes.pick(likelihood, choice) - likelihood), axis=0) / total
+    return -ops.sum(ops.log(total), axis=(0, 1)), ops.relu(ops.sum(excess, axis=(0, 1)))

@@ -41,8 +41,9 @@ class AdaptiveMBDFDetector(TrackingDetector):
         of the paper: RLS on the received covariance, and one alternation per slot between the
         feedforward and feedback filters of `PublishedMBDFDetector`. It makes far more errors.
     weigh_decisions : bool, optional
-        With soft output, weight each slot by the probability that all its decisions are right.
-        On for the default rule, where it keeps the LLRs honest at low SNR.
+        With soft output, weight each slot by the probability that all its decisions are right,
+        and allow for the noise that wrong decisions hide. It keeps the LLRs honest at low SNR,
+        and is on for the default rule only.
     colored_noise : bool
         Track a full noise covariance, for interference, in place of one variance.
     return_state : bool

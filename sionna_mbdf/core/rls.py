@@ -16,8 +16,7 @@ from .pair import Pair
 
 # P starts at this multiple of I, relative to the power of its input: no prior knowledge.
 START = 1e8
-# Forgetting stops when the mean diagonal of P gets here, so idle input cannot wind it up.
-_CEILING = 1e11
+_CEILING = 1e12
 # K pilots leave no residual. Until there is one, the noise is this share of the received power.
 _GUESSED_NOISE = 0.1
 _GUESS_WEIGHT = 1e-5
@@ -40,12 +39,17 @@ class Channel(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """One slot: `y` and `x` times the root of its `weight`, and its forgetting factor."""
+    """One slot: `y` and `x` times the root of its `weight`, and its forgetting factor.
+
+    `excess` is how much further from `y` the sent vector is expected to be than the decided
+    one, as a squared distance in noise variances.
+    """
 
     y: Pair
     x: Pair
     weight: Tensor
     forgetting: Tensor
+    excess: Tensor
 
 
 def start(num_antennas: int, num_streams: int, colored: bool, like: Tensor) -> Channel:
@@ -73,7 +77,9 @@ def outer(a: Pair, b: Pair) -> Pair:
     return a[:, None].times_conj(b[None])
 
 
-def sample(y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0) -> Sample:
+def sample(
+    y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0, excess: Tensor = 0.0
+) -> Sample:
     """`x` [K] received as `y` [M], with a weight w of at most one.
 
     It displaces as much of the past as it adds, λ^w. A slot in which `y` is zero or anything is
@@ -85,7 +91,8 @@ def sample(y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0) -> Sam
     scale = lanes.stored(ops.exp(0.5 * ops.where(usable, ops.zeros_like(power) + log_weight, 0.0)))
     y, x = ((z.map(lambda part: ops.where(usable, part, 0.0)) * scale).stored() for z in (y, x))
     weight = scale * scale
-    return Sample(y, x, ops.where(usable, weight, 0.0), ops.exp(weight * math.log(forgetting)))
+    used, excess = (ops.where(usable, z, 0.0) for z in (weight, ops.zeros_like(power) + excess))
+    return Sample(y, x, used, ops.exp(weight * math.log(forgetting)), excess)
 
 
 def trace(root: Pair) -> Tensor:
@@ -93,10 +100,19 @@ def trace(root: Pair) -> Tensor:
     return lanes.total(lanes.total(root.abs2()))
 
 
-def bounded(forgetting: Tensor, root: Pair, power: Tensor = 1.0) -> Tensor:
-    """The forgetting factor, raised towards one as P meets its ceiling for input of `power`."""
-    level = ops.stop_gradient(trace(root) * power) / (len(root) * _CEILING)
-    return lanes.stored(ops.where(level > forgetting, ops.minimum(level, 1.0), forgetting))
+def restrained(root: Pair, forgetting: Tensor, power: Tensor = 1.0) -> tuple[Pair, Tensor]:
+    """A root and a forgetting factor with which P stays bounded, for input of mean `power`.
+
+    Forgetting makes P grow in every direction that the input does not excite. The largest
+    diagonal entry is pulled back by regularising it as at the start, so the other directions
+    go on tracking. Should that not keep up, forgetting pauses.
+    """
+    power = ops.stop_gradient(power + ops.zeros_like(forgetting))
+    diagonal = lanes.stored(ops.stop_gradient(lanes.total(root.transposed().abs2())) * power)
+    wound = (lanes.counting(diagonal) == lanes.first_largest(diagonal)) & (diagonal > 10 * START)
+    probe = lanes.stored(ops.where(wound, ops.sqrt(power / START), 0.0))
+    root = potter(root, Pair(probe, ops.zeros_like(probe)), ops.ones_like(power))[0]
+    return root, lanes.stored(ops.where(lanes.largest(diagonal) > _CEILING, 1.0, forgetting))
 
 
 def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]:
@@ -114,9 +130,9 @@ def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]
 
 def update(old: Channel, slot: Sample) -> Channel:
     """The state after one more slot."""
-    y, x, used, forgetting = slot
-    keep = bounded(forgetting, old.root)
-    root, gain, share = potter(old.root, x, keep)
+    y, x, used, forgetting, excess = slot
+    root, keep = restrained(old.root, forgetting)
+    root, gain, share = potter(root, x, keep)
     error = (y - linear.times(old.h, x)).stored()
     # `share` times the squared error has the noise variance as its mean. Weighting by `share`
     # once more drops the first errors, which hold the channel itself.
@@ -125,13 +141,16 @@ def update(old: Channel, slot: Sample) -> Channel:
     else:
         mean = lanes.total(error.abs2())[None, None] / len(y)
         square = Pair(mean, ops.zeros_like(mean))
+    # Decisions fit the noise, so their errors alone would make it look smaller than it is.
+    hidden = excess / len(y) * share * used / (old.freedom + _GUESS_WEIGHT)
+    keep_power = ops.where(used > 0.0, keep, 1.0)  # silence leaves the mean power as it is
     return Channel(
         old.h + outer(error, gain),
         root,
-        old.residual * keep + square * (share * share),
+        old.residual * (keep + hidden) + square * (share * share),
         old.freedom * keep + share * used,
-        old.energy * keep + lanes.total(y.abs2()) / len(y),
-        old.count * keep + used,
+        old.energy * keep_power + lanes.total(y.abs2()) / len(y),
+        old.count * keep_power + used,
     )
 
 

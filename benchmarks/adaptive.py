@@ -1,0 +1,143 @@
+"""Bit errors without channel knowledge, on the same draws: the tables of docs/adaptive.md."""
+
+import argparse
+import time
+
+import numpy as np
+
+from sionna_mbdf import (
+    AdaptiveMBDFDetector,
+    DecisionDirectedDetector,
+    MBDFDetector,
+    RLSChannelEstimator,
+)
+from sionna_mbdf.core import backend
+
+# isort: split
+from sionna.phy import config
+from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.mapping import QAMSource
+from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector
+from sionna.phy.utils import complex_normal
+
+SLOTS, PILOTS = 500, 50
+FORGETTING = (0.998, 0.99, 0.98, 0.95, 0.9)
+
+
+def fading(packets, size, doppler):
+    """[packets, 1 or SLOTS, size, size]. Each path of a TDL model is a flat Jakes channel."""
+    if not doppler:
+        return backend.to_numpy(complex_normal([packets, 1, size, size]))
+    # At a wavelength of 1 m and one sample per second, the speed is f_D·T.
+    model = TDL("A30", 30e-9, 299792458.0, min_speed=doppler, num_rx_ant=size, num_tx_ant=size)
+    powers = backend.to_numpy(model.mean_powers)
+    draws = [model(1, SLOTS, 1.0)[0] for _ in range(-(-packets // len(powers)))]
+    paths = [backend.to_numpy(a)[0, 0, :, 0] / np.sqrt(powers)[:, None] for a in draws]
+    return np.concatenate(paths, axis=2).transpose(2, 3, 0, 1)[:packets]
+
+
+class Link:
+    """16-QAM packets over a square channel, at an SNR per antenna."""
+
+    def __init__(self, packets, size, snr_db, doppler=0.0):
+        config.seed = 1
+        x, bits = map(backend.to_numpy, QAMSource(4, return_bits=True)([packets, SLOTS, size]))
+        h, no = fading(packets, size, doppler), size / 10 ** (snr_db / 10)
+        noise = backend.to_numpy(complex_normal([packets, SLOTS, size]))
+        y = (h @ x[..., None])[..., 0] + np.sqrt(no) * noise
+        self.bits = bits.reshape(packets, SLOTS, size, 4)[:, PILOTS:]
+        self.blind = y, x[:, :PILOTS]
+        self.informed = y[:, PILOTS:], h[:, PILOTS - SLOTS :], no * np.eye(size)
+
+    def output(self, function, informed=False):
+        inputs = self.informed if informed else self.blind
+        return backend.to_numpy(function(*(backend.convert(x, "complex64") for x in inputs)))
+
+    def errors(self, function, informed=False):
+        return int(np.sum(self.output(function, informed) != self.bits))
+
+    def information(self, function, informed=False):
+        signed = self.output(function, informed).clip(-20, 20) * (2 * self.bits - 1)
+        return 1 - np.mean(np.logaddexp(0, -signed)) / np.log(2)
+
+
+def fastest(block):
+    return backend.compiled(lambda *x: block(*x), "eager" if backend.TORCH else "xla")
+
+
+def pilots_only(detector):
+    estimator = RLSChannelEstimator()
+
+    def detect(y, pilots):
+        h, s = estimator(y[:, :PILOTS], pilots)
+        return detector(y[:, PILOTS:], h[:, None], s[:, None])
+
+    return fastest(detect)
+
+
+def block(packets):
+    link, qam = Link(packets, 8, 20), ("qam", 4)
+    mbdf = MBDFDetector("bit", "app", 8, *qam, hard_out=True)
+    print(f"{link.bits.size} bits\nknown channel", link.errors(fastest(mbdf), True), flush=True)
+    print("pilots only", link.errors(pilots_only(mbdf)), flush=True)
+    published = {"rule": "published"}
+    for options in ({}, published, published | {"beta": 1.0, "selection": "distance"}):
+        layer = AdaptiveMBDFDetector("bit", "app", 8, *qam, hard_out=True, **options)
+        print("adaptive", options, link.errors(fastest(layer)), flush=True)
+
+
+def peers(packets):
+    link, qam = Link(packets, 8, 20), ("qam", 4)
+    for detector in (
+        LinearDetector("lmmse", "bit", "maxlog", *qam, hard_out=True),
+        EPDetector("bit", 4, hard_out=True),
+        KBestDetector("bit", 8, 64, *qam, hard_out=True),
+    ):
+        layer = DecisionDirectedDetector(detector, "bit", 8, *qam, hard_out=True)
+        run = backend.compiled(lambda *x, f=layer: f(*x), "eager" if backend.TORCH else "graph")
+        print(type(detector).__name__, link.errors(run), flush=True)
+
+
+def jakes(packets):
+    arguments = "bit", "app", 4, "qam", 4, None, True
+    mbdf = MBDFDetector(*arguments)
+    known, frozen = fastest(mbdf), pilots_only(mbdf)
+    layers = [fastest(AdaptiveMBDFDetector(*arguments, forgetting_factor=f)) for f in FORGETTING]
+    print("f_D·T, bits, known channel, pilots only, then λ =", *FORGETTING)
+    for doppler in (1e-4, 3e-4, 1e-3):
+        link = Link(packets, 4, 20, doppler)
+        counts = [link.errors(known, True), *map(link.errors, [frozen, *layers])]
+        print(doppler, link.bits.size, *counts, flush=True)
+
+
+def soft(packets):
+    arguments = "bit", "app", 4, "qam", 4
+    mbdf = MBDFDetector(*arguments)
+    known, runs = fastest(mbdf), [pilots_only(mbdf)]
+    runs += [fastest(AdaptiveMBDFDetector(*arguments, weigh_decisions=w)) for w in (True, False)]
+    print("SNR, known channel, pilots only, weighted decisions, plain decisions")
+    for snr_db in (6, 10, 14, 20):
+        link = Link(packets, 4, snr_db)
+        found = [link.information(known, True), *map(link.information, runs)]
+        print(snr_db, *(f"{x:.3f}" for x in found), flush=True)
+
+
+def speed(packets):
+    for size in (4, 8):
+        link = Link(packets, size, 20)
+        run, times = fastest(AdaptiveMBDFDetector("bit", "app", size, "qam", 4)), []
+        for _ in range(4):
+            start = time.perf_counter()
+            link.output(run)
+            times.append(time.perf_counter() - start)
+        rate = packets * (SLOTS - PILOTS) / min(times)
+        print(f"{size}x{size}: first call {times[0]:.0f} s, then {rate:,.0f} vectors/s")
+
+
+if __name__ == "__main__":
+    tables = {f.__name__: f for f in (block, peers, jakes, soft, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--packets", type=int, default=192)
+    options = parser.parse_args()
+    tables[options.table](options.packets)
