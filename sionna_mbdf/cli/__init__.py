@@ -15,7 +15,7 @@ from .. import __version__
 
 __all__ = ["main"]
 
-_SUBCOMMANDS: list[str] = []
+_SUBCOMMANDS = ["compare", "train"]
 
 
 class _Parser(argparse.ArgumentParser):
