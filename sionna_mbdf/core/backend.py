@@ -301,3 +301,37 @@ def value_and_gradients(loss: Callable[[], Tensor], sources: Tensors) -> tuple[T
     with tf.GradientTape() as tape:
         value = loss()
     return value, tape.gradient(value, values)
+
+
+def arithmetic(function: Callable[..., Tensor], inputs: Tensors) -> tuple[int, int]:
+    """The real multiplications (with divisions) and additions of a call without loops."""
+    totals = [0, 0]
+
+    def record(name: str, size: int, first_input_size: int) -> None:
+        totals[0] += size * (name in ("mul", "square", "pow", "div", "realdiv", "reciprocal"))
+        totals[1] += size * (name in ("add", "addv2", "sub", "rsub"))
+        totals[1] += (first_input_size - size) * (name == "sum")
+
+    if TORCH:
+        from torch.utils._python_dispatch import TorchDispatchMode
+
+        class Counter(TorchDispatchMode):
+            def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+                out = op(*args, **(kwargs or {}))
+                if torch.is_tensor(out) and out.is_floating_point():
+                    first = args[0].numel() if args and torch.is_tensor(args[0]) else 0
+                    record(op.overloadpacket.__name__, out.numel(), first)
+                return out
+
+        with Counter():
+            function(*inputs)
+        return totals[0], totals[1]
+    graph = compiled(lambda *x: function(*x), "graph").get_concrete_function(*inputs).graph  # type: ignore[attr-defined]
+    needed = {x.op for x in graph.outputs}
+    for op in reversed(graph.get_operations()):
+        if op in needed and op.inputs:
+            needed.update(x.op for x in op.inputs)
+            if op.outputs[0].dtype.is_floating:
+                sizes = (x.shape.num_elements() or 0 for x in (op.outputs[0], op.inputs[0]))
+                record(op.type.lower(), *sizes)
+    return totals[0], totals[1]
