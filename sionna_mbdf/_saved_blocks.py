@@ -107,7 +107,9 @@ _BLOCKS: dict[str, tuple[type, Callable[[Any], Arguments]]] = {
 
 
 def serialize(block: Any) -> Any:
-    """The saved form of a Keras layer, a Sionna block or `None`."""
+    """The saved form of a Keras layer, a Sionna block, a permutation or `None`."""
+    if isinstance(block, np.ndarray):
+        return block.tolist()
     if block is None or isinstance(block, keras.layers.Layer):
         return keras.saving.serialize_keras_object(block)
     for name, (kind, arguments) in _BLOCKS.items():
@@ -121,7 +123,9 @@ def serialize(block: Any) -> Any:
 
 def deserialize(saved: Any) -> Any:
     """Undo `serialize`."""
-    if saved is None or "block" not in saved:
+    if not isinstance(saved, dict):
+        return saved
+    if "block" not in saved:
         return keras.saving.deserialize_keras_object(saved)
     precision = saved["arguments"]["precision"]
     builders: dict[str, Callable[[Any], Any]] = {

@@ -1,15 +1,14 @@
 """Iterative detection and decoding."""
 
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, Self
 
 import keras
 import numpy as np
 from keras import ops
-from sionna.phy.fec import interleaving
 
 from . import _checks, _decoding, _detecting, _saved_blocks
+from ._interleaving import Interleaving
 from ._layer import Layer, is_symbolic, register
 from .core import backend, lanes
 from .core.backend import Tensor
@@ -17,19 +16,6 @@ from .core.backend import Tensor
 MAX_ITERATIONS = 1000
 
 _PARTS = ("detector", "decoder", "interleaver")
-_INTERLEAVERS = (
-    interleaving.RandomInterleaver,
-    interleaving.RowColumnInterleaver,
-    interleaving.Turbo3GPPInterleaver,
-)
-
-
-def _check_interleaver(interleaver: Any) -> None:
-    if not isinstance(interleaver, _INTERLEAVERS):
-        names = ", ".join(kind.__name__ for kind in _INTERLEAVERS)
-        raise TypeError(f"interleaver must be None or one of Sionna's {names}, got {interleaver!r}")
-    if not getattr(interleaver, "keep_state", True):
-        raise ValueError("interleaver must have keep_state=True to be undone, got keep_state=False")
 
 
 @register
@@ -50,7 +36,9 @@ class IterativeReceiver(Layer):
         iteration to the next. Sionna's `ViterbiDecoder` and `BCJRDecoder` serve a single pass.
         The decoder's `hard_out` decides between bits and LLRs.
     interleaver : optional
-        The transmitter's `RandomInterleaver`, `RowColumnInterleaver` or `Turbo3GPPInterleaver`.
+        The transmitter's `RandomInterleaver`, `RowColumnInterleaver` or `Turbo3GPPInterleaver`,
+        or the permutation p with which it sends `c[..., p]`. Sionna 1's `RandomInterleaver`
+        permutes differently under XLA: compile both ends of the link or neither, or give p.
     num_iter : int, optional
         Passes through detector and decoder: by default 5, or 1 if either cannot iterate.
     codewords : "per_stream" or "across_streams"
@@ -121,8 +109,7 @@ class IterativeReceiver(Layer):
     ) -> None:
         detecting = _detecting.adapt(detector, num_bits_per_symbol, detector_is_extrinsic)
         decoding = _decoding.adapt(decoder)
-        if interleaver is not None:
-            _check_interleaver(interleaver)
+        permute = Interleaving(interleaver)
         super().__init__(decoder.precision if precision is None else precision, **kwargs)
         for name, part in zip(_PARTS, (detector, decoder, interleaver), strict=True):
             if getattr(part, "precision", self.precision) != self.precision:
@@ -130,8 +117,7 @@ class IterativeReceiver(Layer):
                     f"{name} must have precision={self.precision!r}, got {part.precision!r}"
                 )
         # Keras sees its own layers only: it would wrap Sionna 2's blocks and write them to files.
-        self._detecting, self._decoding = detecting, decoding
-        self._blocks = SimpleNamespace(interleaver=interleaver)
+        self._detecting, self._decoding, self._permute = detecting, decoding, permute
         self._detector = detector if isinstance(detector, keras.layers.Layer) else None
         if not self.trainable:
             self.trainable = False  # again, so that it reaches the detector
@@ -178,7 +164,7 @@ class IterativeReceiver(Layer):
     @property
     def interleaver(self) -> Any:
         """The interleaver, or `None`."""
-        return self._blocks.interleaver
+        return self._permute.interleaver
 
     def __call__(self, *inputs: Any, training: bool | None = None, **named: Any) -> Any:
         names = self._detecting.names
@@ -211,14 +197,8 @@ class IterativeReceiver(Layer):
             f"the codeword length ({size} bits in {shape[-3]} vectors with "
             f"codewords={self.codewords!r}, less num_padding_bits={self.num_padding_bits})"
         )
+        self._permute.check(size - self.num_padding_bits, name)
         return (*words, self._decoding.num_info_bits(size - self.num_padding_bits, name))
-
-    def _permute(self, llr: Tensor, undo: bool) -> Tensor:
-        if self.interleaver is None:
-            return llr
-        if not self.interleaver.built:  # some cannot build themselves in a call with `inverse`
-            self.interleaver(llr)
-        return self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))
 
     def _to_decoder(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
         words = self._words_shape(shape)

@@ -37,6 +37,11 @@ def pic():
     return mimo.MMSEPICDetector("bit", "app", 1, "qam", 2)
 
 
+def order_of(interleaver, n):
+    """The permutation in eager mode; under XLA, Sionna 1 draws another from the same seed."""
+    return to_numpy(interleaver(tensor(np.arange(n)))).astype(int)
+
+
 def make_link(encoder, k, interleaver=None, across=False, padding=0, batch=8, no=0.8, fixed=False):
     """Two QPSK streams over 2×2 fading that changes with every vector, unless `fixed`."""
     rng = np.random.default_rng(0)
@@ -115,7 +120,7 @@ def test_ldpc_keeps_its_state_as_in_a_loop_of_sionnas_decoders(mode):
         return info, to_numpy(posterior) - llr.clip(-20, 20)
 
     expected = written_out(with_prior(pic(), link), decode, interleaver, 3)
-    receiver = IterativeReceiver(pic(), final, interleaver, 3)
+    receiver = IterativeReceiver(pic(), final, order_of(interleaver, 96), 3)
     np.testing.assert_allclose(runner(receiver, mode)(*link.inputs), expected[-1], atol=5e-3)
 
 
@@ -165,8 +170,14 @@ def test_takes_the_adaptive_detector():
     assert errors(found, link) <= 0.05 * link.bits.size
 
 
-@pytest.mark.parametrize("across", [False, True])
-@pytest.mark.parametrize("kind", [ofdm.MBDFDetectorWithPrior, sionna_ofdm.MMSEPICDetector])
+@pytest.mark.parametrize(
+    ("kind", "across"),
+    [
+        (ofdm.MBDFDetectorWithPrior, False),
+        (ofdm.MBDFDetectorWithPrior, True),
+        (sionna_ofdm.MaximumLikelihoodDetectorWithPrior, False),
+    ],
+)
 def test_an_ofdm_grid_equals_its_vectors(kind, across):
     encoder, interleaver = LDPC5GEncoder(24, 48), RandomInterleaver(3)
     link = make_link(encoder, 24, interleaver, across)
@@ -176,15 +187,17 @@ def test_an_ofdm_grid_equals_its_vectors(kind, across):
         mimo.StreamManagement([[1]], 2),
     )
     on_grid = kind("bit", "app", *layout, constellation_type="qam", num_bits_per_symbol=2)
-    plain = MBDFDetector(*QPSK) if kind is ofdm.MBDFDetectorWithPrior else pic()
-    rest = LDPC5GDecoder(encoder, hard_out=False, num_iter=2), interleaver, 2
+    plain = (
+        MBDFDetector(*QPSK)
+        if kind is ofdm.MBDFDetectorWithPrior
+        else mimo.MaximumLikelihoodDetector(*QPSK)
+    )
+    rest = LDPC5GDecoder(encoder, hard_out=False, num_iter=2), order_of(interleaver, 48), 2
     codewords = "across_streams" if across else "per_stream"
     receiver = IterativeReceiver(on_grid, *rest, codewords=codewords)
     receiver = IterativeReceiver.from_config(receiver.get_config())
     y, h = y.swapaxes(1, 2).reshape(8, 1, 2, 2, -1), np.moveaxis(h, 1, -1)
-    # Sionna's OFDM MMSE-PIC meets a limit of oneDNN's softmax, which XLA does not use.
-    mode = "eager" if backend.TORCH or kind is ofdm.MBDFDetectorWithPrior else "xla"
-    found = runner(receiver, mode)(y, h.reshape(8, 1, 2, 1, 2, 2, -1), np.array(0), np.array(0.8))
+    found = runner(receiver)(y, h.reshape(8, 1, 2, 1, 2, 2, -1), np.array(0), np.array(0.8))
     expected = IterativeReceiver(plain, *rest, codewords=codewords)(*link.inputs)
     np.testing.assert_allclose(found[:, 0], to_numpy(expected), atol=2e-2)
 
@@ -215,7 +228,7 @@ def test_padding_fills_the_last_symbol_and_channels_broadcast():
 
 
 def training_case(**options):
-    interleaver = RandomInterleaver(3, **options)
+    interleaver = RowColumnInterleaver(5, **options)
     link = make_link(conv(**options), 6, interleaver)
     detector = MBDFDetector(*QPSK, beta=0.8, num_candidates=1, **options)
     return link, IterativeReceiver(detector, SISOConvDecoder(conv(), **options), interleaver, 2)
@@ -312,7 +325,7 @@ def test_round_trip_through_a_keras_file(ours, tmp_path):
         (lambda: {"detector": Custom()}, "num_bits_per_symbol .* got None"),
         (lambda: {"detector": mimo.EPDetector("bit", 2), "num_iter": 2}, "takes no prior"),
         (lambda: {"decoder": conv()}, "decoder must be a SISOConvDecoder"),
-        (lambda: {"interleaver": [1, 0]}, r"interleaver must be None or .* got \[1, 0\]"),
+        (lambda: {"interleaver": [1, 1]}, r"interleaver must be None, a perm.* got \[1, 1\]"),
         (lambda: {"interleaver": RandomInterleaver(keep_state=False)}, "keep_state=True"),
         (lambda: {"num_iter": 0}, "num_iter must be an integer from 1"),
         (lambda: {"codewords": "one"}, "codewords must be one of"),
@@ -335,5 +348,7 @@ def test_refuses_bad_inputs():
         receiver(np.ones(2), eye, eye)
     with pytest.raises(ValueError, match="h must have shape"):
         receiver(np.ones((3, 24, 2)), np.eye(3), eye)
+    with pytest.raises(ValueError, match="must be the interleaver's, 2, got 48"):
+        IterativeReceiver(receiver.detector, receiver.decoder, [1, 0])(np.ones((24, 2)), eye, eye)
     with pytest.raises(TypeError, match=r"inputs must be \(y, h, s\)"):
         receiver(np.ones((3, 24, 2)), eye)
