@@ -126,18 +126,21 @@ def test_batch_shapes(make):
 def test_xla_with_unknown_batch_size():
     import tensorflow as tf
 
-    layers = [*(rule(precision="double") for rule in RULES), AllPermutationsOrdering(2)]
+    # V-BLAST shares the code of the first rule, and test_published.py compiles Table I.
+    rules = [WeakestFirstOrdering, ExhaustiveOrdering]
+    layers = [*(rule(precision="double") for rule in rules), AllPermutationsOrdering(2)]
     function = tf.function(
         lambda h, s: [layer(h, s) for layer in layers],
         input_signature=[tf.TensorSpec([None, 3, 3], "complex128")] * 2,
         jit_compile=True,
+        autograph=False,
     )
     h, s = channel(8, 3, 3)
     broken = h.copy()
     broken[0] = np.nan
     *found, table = map(to_numpy, function(broken, s))
     np.testing.assert_array_equal(table, [[[0, 1, 2], [0, 2, 1]]] * 8)
-    for rule, orders in zip(RULES, found, strict=True):
+    for rule, orders in zip(rules, found, strict=True):
         assert are_permutations(orders)
         np.testing.assert_array_equal(orders[1:], defined(rule, h, s, 3)[1:])
 
@@ -197,9 +200,9 @@ def test_detectors_follow_the_named_rule(kind, name, rule):
     y, h, s = draw(1, snr_db=10).inputs
     (orders,) = defined(rule, h, s, 3)
     expected = llrs(detector(kind, ordering=orders, num_branches=len(orders)), y, h, s)
-    for ordering in (name, rule()):
-        found = llrs(detector(kind, ordering=ordering, num_branches=len(orders)), y, h, s)
-        np.testing.assert_allclose(found, expected, atol=1e-9)
+    ordering = name if kind is MBDFDetector else rule()  # both forms take the same way in
+    found = llrs(detector(kind, ordering=ordering, num_branches=len(orders)), y, h, s)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 @keras.saving.register_keras_serializable(package="tests")

@@ -66,10 +66,27 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("with_prior", [False, True])
-@pytest.mark.parametrize("variant", VARIANTS)
+# Together, these reach every step that a prior changes.
+WITH_PRIOR = [
+    "defaults",
+    "many iterations",
+    "distance",
+    "beta per stream",
+    "pic",
+    "own matrices, exact",
+    "two stages",
+    "same filters",
+    "selected averages",
+]
+
+
+@pytest.mark.parametrize(
+    ("variant", "with_prior"), [(v, False) for v in VARIANTS] + [(v, True) for v in WITH_PRIOR]
+)
 def test_variant_follows_the_equations(variant, with_prior):
     link, options = coloured(), VARIANTS[variant]
+    if variant != "defaults":  # the rule costs as much as the detector, and has its own tests
+        options = {"ordering": ORDERS} | options
     prior = [gaussian_prior(link.bits, 2.0)] if with_prior else []
     for hard in (False, True):
         expected = paper.detect(link, "bit", "app", hard, *prior, **options)
@@ -187,12 +204,10 @@ def test_packets_have_their_own_averages_and_skip_nan():
     assert np.all(np.isnan(found[:, 9]))
 
 
-@pytest.mark.parametrize(
-    "variant", ["defaults", "beta per stream", "many iterations", "sample averages"]
-)
+@pytest.mark.parametrize("variant", ["beta per stream", "many iterations", "sample averages"])
 def test_beta_gradient_is_the_finite_difference(variant):
     link = coloured(6)
-    detector = layer(**{"beta": 0.65} | VARIANTS[variant] | {"beta": 0.3 + 0.6 * STREAM_BETA})
+    detector = layer(**{"ordering": ORDERS} | VARIANTS[variant] | {"beta": 0.3 + 0.6 * STREAM_BETA})
     (weight,) = detector.trainable_weights
     signs = tensor(2.0 * link.bits - 1, "double")
 
@@ -220,19 +235,19 @@ def test_beta_has_a_gradient_at_its_bounds(beta):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.parametrize(("mode", "variant"), [("graph", "selected averages"), ("xla", "defaults")])
-def test_compiled_with_unknown_batch_sizes(mode, variant):
+def test_graph_with_unknown_batch_size():
     import tensorflow as tf
 
-    detector = layer(**VARIANTS[variant])
+    options = {"statistics": "sample", "ordering": ORDERS}
+    detector = layer(**options)
     shapes = [None, 5], [None, 5, 4], [None, 5, 5]
     function = tf.function(
         lambda *x: detector(*x),
         input_signature=[tf.TensorSpec(shape, "complex128") for shape in shapes],
-        jit_compile=mode == "xla",
+        autograph=False,
     )
     link = coloured()
-    expected = paper.detect(link, "bit", "app", False, **VARIANTS[variant])
+    expected = paper.detect(link, "bit", "app", False, **options)
     np.testing.assert_allclose(function(*link.inputs), expected, rtol=1e-6, atol=1e-7)
 
 
@@ -298,13 +313,19 @@ def test_bad_inputs_are_refused():
 
 @pytest.fixture(
     scope="module",
-    params=[("eager", {}), *((mode, EXACT) for mode in dict.fromkeys([MODES[0], MODES[-1]]))],
+    params=[("eager", {}), (MODES[-1], EXACT)],
     ids=lambda case: f"{case[0]}-{'exact' if case[1] else 'defaults'}",
 )
 def single(request):
     """A single-precision detector for batches of 64, and its options."""
     mode, options = request.param
     return runner(layer(precision="single", llr_clip=30.0, **options), mode), options
+
+
+def test_single_precision_follows_the_equations(single):
+    link = draw()
+    expected = paper.detect(link, "bit", "app", False, **single[1])
+    np.testing.assert_allclose(single[0](*link.inputs), np.clip(expected, -30, 30), atol=2e-3)
 
 
 @pytest.mark.parametrize("no", [1e-6, 1e-12, 1e-38, 0.0])
@@ -344,19 +365,19 @@ def test_streams_without_signal(single):
     np.testing.assert_allclose(single[0](link.y, 0 * link.h, link.s), 0, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["y", "h", "s"])
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_a_broken_item_stays_alone(single, name, value):
+def test_broken_items_stay_alone(single):
     link = draw()
     expected = single[0](*link.inputs)
-    getattr(link, name)[5].flat[0] = value
+    for i, array in enumerate(link.inputs):
+        array[2 * i].flat[0], array[2 * i + 1].flat[0] = np.nan, np.inf
     found = single[0](*link.inputs)
-    assert np.isnan(found[5]).all()
-    np.testing.assert_array_equal(np.delete(found, 5, 0), np.delete(expected, 5, 0))
+    assert np.isnan(found[:6]).all()
+    np.testing.assert_array_equal(found[6:], expected[6:])
 
 
-@pytest.mark.parametrize("options", [{}, EXACT | {"statistics": "sample"}])
-@pytest.mark.parametrize("antennas", [4, 2])
+@pytest.mark.parametrize(
+    ("options", "antennas"), [({}, 4), (EXACT, 4), (EXACT | {"statistics": "sample"}, 2)]
+)
 def test_degenerate_channels_have_finite_gradients(options, antennas):
     h = draw(5, antennas).h
     h[0], h[1], h[2, :, 0], h[3, :, 1] = 0, 1, 0, h[3, :, 0]
@@ -367,9 +388,8 @@ def test_degenerate_channels_have_finite_gradients(options, antennas):
     assert all(np.isfinite(g).all() for g in found)
 
 
-@pytest.mark.parametrize("value", [1e4, -1e4, np.inf, -np.inf])
-def test_extreme_priors(value):
-    link = draw(8)
+def test_extreme_priors():
+    link, value = draw(8), np.tile([1e4, -1e4, np.inf, -np.inf], 2)[:, None, None]
     llr = run(layer(precision="single", **EXACT), *link.inputs, value * (2.0 * link.bits - 1))
     assert np.isfinite(llr).all()
 

@@ -200,7 +200,7 @@ class PublishedMBDFDetector(BranchingDetector):
         found = self._apply(self._branch_outputs, operands, linear.WIDE)
         z, symbols = (Pair(found[..., i, :, :], found[..., i + 1, :, :]) for i in (0, 2))
         gain, variance = soft.sample_averages(z, symbols)
-        kept = {name: operands[name] for name in ("prior", "points") if name in operands}
+        kept = {name: x for name, x in operands.items() if name in ("prior", "points")}
         kept |= {"gain": Operand(gain, 2), "variance": Operand(variance, 2)}
 
         def finish(alphabet: Alphabet, found: Tensor, **rest: Any) -> Tensor:
