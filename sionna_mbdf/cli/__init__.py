@@ -15,7 +15,7 @@ from .. import __version__
 
 __all__ = ["main"]
 
-_SUBCOMMANDS = ["compare", "train"]
+_SUBCOMMANDS = ["compare", "train", "reproduce"]
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,26 @@
+"""The experiments of the paper, behind `sionna-mbdf reproduce`. Nothing here is public API."""
+
+from ._complexity import COMPLEXITY
+from ._exit import EXIT
+from ._known_channel import BRANCHES, DIVERSITY, ORDERING
+from ._parameters import BETA, STAGES
+from ._tracking import ADAPTIVE_16QAM, ADAPTIVE_QPSK, CODED, JAKES
+
+EXPERIMENTS = {
+    experiment.name: experiment
+    for experiment in (
+        ORDERING,
+        BRANCHES,
+        ADAPTIVE_QPSK,
+        ADAPTIVE_16QAM,
+        JAKES,
+        CODED,
+        EXIT,
+        COMPLEXITY,
+        DIVERSITY,
+        STAGES,
+        BETA,
+    )
+}
+
+__all__: list[str] = []
