@@ -167,7 +167,8 @@ class ChannelDetector(Detector):
         if "points" in operands or not self._readout.bits:
             work += work * 2**self.num_bits_per_symbol // 16
         import os
-        return int(os.environ.get("TILE", max(16, min(512, 2**18 // work // 16 * 16))))
+
+        return int(os.environ.get("TILE", min(2**20 // work, 512) // 32 * 32 + 16))
 
     def _detect(self, alphabet: Alphabet, *args: Any, **operands: Any) -> Tensor:
         """The output for one tile in lane layout, from `y`, `h`, `s`, `prior` and `_operands`."""

@@ -45,9 +45,10 @@ def _join(coordinates: Sequence[Tensor]) -> Pair:
     return Pair(re, rest[0] if rest else ops.zeros_like(re))
 
 
-def _normalised(logits: Tensor, reduce: lanes.Reduce) -> Tensor:
-    weights = lanes.stored(ops.exp(logits - lanes.stored(ops.stop_gradient(lanes.largest(logits)))))
-    return weights * lanes.stored(1.0 / reduce(weights))
+def _weights(tables: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The probabilities in each table, relative to the largest."""
+    tops = lanes.stored_together(*(ops.stop_gradient(lanes.largest(table)) for table in tables))
+    return lanes.stored_together(*(ops.exp(t - top) for t, top in zip(tables, tops, strict=True)))
 
 
 class Alphabet:
@@ -97,11 +98,14 @@ class Alphabet:
     def moments(self, tables: Sequence[Tensor]) -> Gaussian:
         """Mean and variance under tables that need not be normalised."""
         means, variance = [], 0.0
-        for factor, table in zip(self.factors, tables, strict=True):
-            probability = lanes.stored(_normalised(table, lanes.total))
-            for values in factor.every(table[0]).coordinates:
-                means.append(lanes.stored(lanes.total(probability * values)))
-                variance += lanes.total(probability * ops.square(values - means[-1]))
+        for factor, weights in zip(self.factors, _weights(tables), strict=True):
+            norm = 1.0 / lanes.total(weights)
+            for values in factor.every(weights[0]).coordinates:
+                mean = lanes.stored(lanes.total(weights, values, of=operator.mul) * norm)
+                means.append(mean)
+                variance += norm * lanes.total(
+                    weights, values, of=lambda w, v, mean=mean: w * ops.square(v - mean)
+                )
         return Gaussian(_join(means), lanes.stored(variance))
 
     def logits(self, seen: Evidence, tables: Tables) -> list[Tensor]:
@@ -146,24 +150,20 @@ class Alphabet:
 
     def bit_masses(self, logits: Sequence[Tensor], reduce: lanes.Reduce) -> list[Tensor]:
         """From tables [S,K], the probabilities [m,K] that each bit is zero and that it is one."""
-        weights = [lanes.stored(_normalised(lanes.stored(table), reduce)) for table in logits]
-        masses = []
-        for value in (0, 1):
-            parts = [
-                reduce(w[:, None], lanes.constant(factor.bits == value, w, 3), of=operator.mul)
-                for factor, w in zip(self.factors, weights, strict=True)
-            ]
-            masses.append(lanes.stored(lanes.merge_axes(ops.stack(parts, axis=1))))
-        return masses
+        factor = self.factors[0]  # all factors are labelled alike
+        weights = ops.stack(_weights(logits), axis=1)
+        sides = lanes.constant(factor.bits[:, None] == np.arange(2)[:, None], weights, 4)
+        masses = lanes.stored(reduce(weights[:, None, None], sides, of=operator.mul))
+        return ops.unstack(lanes.merge_axes(masses / reduce(masses), 1))
 
     def symbol_masses(self, logits: Sequence[Tensor], reduce: lanes.Reduce) -> list[Tensor]:
         """From tables [S,K], the probabilities [Q,K] of the symbols."""
         mass, below = 1.0, self.size
-        for factor, table in zip(self.factors, logits, strict=True):
+        for factor, weights in zip(self.factors, _weights(logits), strict=True):
             below //= factor.size
             rows = np.argsort(factor.labels)[self.codes // below % factor.size]
-            index = lanes.constant(rows, table, 0, "int32")
-            mass = mass * ops.take(_normalised(table, reduce), index, axis=0)
+            index = lanes.constant(rows, weights, 0, "int32")
+            mass = mass * ops.take(weights / lanes.stored(reduce(weights)), index, axis=0)
         return [lanes.stored(mass)]
 
     def _with(self, tables: Tables) -> list[tuple[Factor, Tensor | None]]:

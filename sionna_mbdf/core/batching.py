@@ -37,10 +37,15 @@ def _most(a: Size, b: Size) -> Size:
 
 
 def _parts(length: Size, limit: Size) -> tuple[Size, Size]:
-    """Number and size of the fewest equal parts, of about `limit` at most, that cover `length`."""
+    """Number and size of equal parts, of about `limit` at most, that cover `length`.
+
+    The size is an odd multiple of the SIMD width where it can be. Rows whose length is a
+    power of two all fall into the same cache sets, which halves the speed.
+    """
     count = _most((length + limit - 1) // limit, 1)
-    size = (length + count - 1) // count
-    return count, _least(_least((size + _SIMD - 1) // _SIMD * _SIMD, limit), length)
+    size = ((length + count - 1) // count + _SIMD - 1) // (2 * _SIMD) * 2 * _SIMD + _SIMD
+    size = _least(_least(size, limit), length)
+    return _most((length + size - 1) // _most(size, 1), 1), size
 
 
 def batch_shape(operands: Sequence[Operand]) -> list[Size]:
@@ -114,10 +119,10 @@ class _Layout:
 
     def to_lanes(self, x: Tensor) -> Tensor | Pair:
         """Move the first two axes of a tile to the end; a complex tile becomes a `Pair`."""
+        axes = (*range(2, len(x.shape)), *((0, 1) if self.vectors_last else (1, 0)))
         if "complex" in backend.dtype_of(x):
-            return Pair.of(x).map(self.to_lanes)
-        last = (0, 1) if self.vectors_last else (1, 0)
-        return lanes.stored(ops.transpose(x, (*range(2, len(x.shape)), *last)))
+            return Pair.of(x).map(ops.transpose, axes).stored()
+        return lanes.stored(ops.transpose(x, axes))
 
     def from_lanes(self, x: Tensor | Pair) -> Tensor:
         """Undo `to_lanes`."""

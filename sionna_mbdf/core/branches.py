@@ -35,7 +35,6 @@ class Step(NamedTuple):
     error: Tensor
     feedback: Pair | None
     weight: Tensor
-    q: Tensor
 
 
 def weakest(error: Tensor, count: int) -> Tensor:
@@ -48,7 +47,9 @@ def weakest(error: Tensor, count: int) -> Tensor:
 
     rank = lanes.stored(lanes.total(error[:, None], index[:, None], of=ahead))
     wanted = index[:count]
-    return lanes.largest(rank[:, None], index[:, None], of=lambda r, i: ops.where(r == wanted, i, 0))
+    return lanes.largest(
+        rank[:, None], index[:, None], of=lambda r, i: ops.where(r == wanted, i, 0)
+    )
 
 
 def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) -> list[Step]:
@@ -65,30 +66,26 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
     variances = estimate.prior.variance
     errors = estimate.error[:, None]
     steps: list[Step] = []
-    earlier: Pair | None = None  # [K,j,L]: the columns of the streams decided so far
-    weights = None
+    earlier: list[Pair] = []  # the columns [K,L] of the streams decided so far
     for j in range(size):
-        if j < order.shape[1]:
-            stream = order[:, j]
-        else:
-            stream = lanes.stored(lanes.first_largest(-errors))
+        stream = order[:, j] if j < order.shape[1] else lanes.stored(lanes.first_largest(-errors))
         variance = lanes.pick(variances[:, None], stream)
-        error = lanes.stored(ops.maximum(lanes.pick(errors, stream), 1e-16 * variance))
-        q = beta * error + (1.0 - beta) * variance
-        weight = lanes.stored(beta / q)
-        feedback = None if earlier is None else (earlier.pick(stream) * weights).stored()
-        steps.append(Step(stream, variance, error, feedback, weight, q))
+        error = ops.maximum(lanes.pick(errors, stream), 1e-16 * variance)
+        error, weight = lanes.stored_together(
+            error, beta / (beta * error + (1.0 - beta) * variance)
+        )
+        feedback = None
+        if earlier:
+            weights = ops.stack([step.weight for step in steps])
+            feedback = (Pair.stack(earlier, axis=1).pick(stream) * weights).stored()
+        steps.append(Step(stream, variance, error, feedback, weight))
         if j == size - 1:
             break
         column = columns.pick(stream)
-        if earlier is not None and feedback is not None:
-            column = column - lanes.total(earlier.transposed(), feedback[:, None], of=Pair.times_conj)
-        column = column.stored()
-        errors = ops.where(index == stream, _DECIDED, errors - column.abs2() * weight)
-        errors = lanes.stored(errors)
-        if earlier is None:
-            earlier, weights = column[:, None], weight[None]
-        else:
-            earlier = Pair.concatenate([earlier, column[:, None]], axis=1).stored()
-            weights = ops.concatenate([weights, weight[None]])
+        for old, factor in zip(earlier, feedback.unstack() if feedback else [], strict=True):
+            column = column - old.times_conj(factor)
+        earlier.append(column.stored())
+        errors = lanes.stored(
+            ops.where(index == stream, _DECIDED, errors - earlier[-1].abs2() * weight)
+        )
     return steps

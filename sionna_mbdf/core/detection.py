@@ -38,7 +38,7 @@ def detect(
     tables, gaussian = readout.beliefs(alphabet, prior, known.matched.re)
     estimate = linear.posterior(known, gaussian)
     steps = branches.factorise(estimate, beta, order)
-    found = paths.search(estimate, steps, alphabet, tables, search.num_candidates, dtype)
+    found = paths.search(estimate, steps, beta, alphabet, tables, search.num_candidates, dtype)
     top_beta = lanes.largest(beta)
     streams = [step.stream[0] for step in steps]
     for stage in range(1, search.num_stages):

@@ -34,6 +34,13 @@ def stored(x: Tensor) -> Tensor:
     return backend.barrier(x)[0]
 
 
+def stored_together(*tensors: Tensor) -> Sequence[Tensor]:
+    """Like `stored` for tensors of one shape and dtype, in one kernel: that compiles faster."""
+    if not backend.under_xla() or len({tuple(x.shape) for x in tensors}) > 1:
+        return backend.barrier(*tensors)
+    return ops.unstack(stored(ops.stack(tensors)))
+
+
 def _rows(x: Any, count: int) -> Sequence[Any]:
     rows = x.unstack() if hasattr(x, "unstack") else ops.unstack(x)
     return rows if len(rows) == count else rows * count
@@ -89,9 +96,10 @@ def pick(x: Tensor, index: Tensor) -> Tensor:
     return x[0]
 
 
-def merge_axes(x: Tensor) -> Tensor:
-    """Merge the first two axes."""
-    return ops.reshape(x, (x.shape[0] * x.shape[1], *ops.shape(x)[2:]))
+def merge_axes(x: Tensor, first: int = 0) -> Tensor:
+    """Merge the axis `first` with the next one."""
+    shape = ops.shape(x)
+    return ops.reshape(x, (*shape[:first], shape[first] * shape[first + 1], *shape[first + 2 :]))
 
 
 def spread(x: Tensor, like: Tensor) -> Tensor:

@@ -110,8 +110,8 @@ def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
     rounding = len(s) * float(np.finfo(backend.dtype_of(s.re)).eps)
     y, h, s = y.cast(WIDE), h.cast(WIDE), s.cast(WIDE)
     diagonal = lanes.stored(s.diagonal())
-    noise = lanes.stored(lanes.total(diagonal) / len(s))
-    unit = lanes.stored(1.0 / ops.where(noise == 0.0, 1.0, noise))
+    noise = lanes.total(diagonal) * (1 / len(s))
+    noise, unit = lanes.stored_together(noise, 1.0 / ops.where(noise == 0.0, 1.0, noise))
     # Rounding can leave a nearly singular covariance indefinite; load it by as much.
     loading = ops.where(noise == 0.0, 1.0, diagonal * unit * rounding + 1e-14)
     factor = inverse_factor((s * unit).plus_diagonal(loading).stored())

@@ -101,7 +101,7 @@ class Pair:
 
     def stored(self) -> Pair:
         """See `lanes.stored`."""
-        return self.map(lanes.stored)
+        return Pair(*lanes.stored_together(self.re, self.im))
 
     def transposed(self) -> Pair:
         """The first two axes swapped, without conjugation."""

@@ -14,6 +14,8 @@ from .branches import Step
 from .linear import Evidence, Posterior
 from .pair import Pair
 
+_POSITIONS_PER_KERNEL = 4
+
 
 class Paths(NamedTuple):
     """P decided vectors: their log-posteriors `score` [P], and their codes packed in `words`.
@@ -68,51 +70,58 @@ def gain_in_score(
 def search(
     estimate: Posterior,
     steps: Sequence[Step],
+    beta: Tensor,
     alphabet: Alphabet,
     tables: Tables,
     num_candidates: int,
     dtype: str,
 ) -> Paths:
     """Follow all branches: P is the number of candidates times the number of branches."""
+    # What does not depend on decisions is prepared for all positions [K,L] at once.
+    streams = lanes.stored(ops.stack([step.stream for step in steps]))
+    error = ops.stack([step.error for step in steps])
+    variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
+    q = beta * error + (1.0 - beta) * variance
+    wide = (*linear.unbiasing(error, variance), beta / q, error / variance, q / variance)
+    *narrow, volumes = lanes.stored_together(*(ops.cast(x, dtype) for x in wide))
+    gains, precisions, weights, shares = map(ops.unstack, narrow)
 
-    def narrow(x: Tensor) -> Tensor:
-        return lanes.stored(ops.cast(x, dtype))
+    def in_order(values: Pair) -> list[Pair]:
+        return values.cast(dtype)[:, None, None].pick(streams).stored().unstack()
 
+    shifts = in_order(estimate.shift)
+    means = None if estimate.prior.mean is None else in_order(estimate.prior.mean)
+    tables = pick_tables(tables, streams)
     packing = Packing(len(steps), alphabet.num_bits)
-    shifts = estimate.shift.map(narrow)[:, None]
-    means = None if estimate.prior.mean is None else estimate.prior.mean.map(narrow)[:, None]
+    places = [ops.unstack(place) for place in packing.places(streams)]
+    rows = [step.feedback for step in steps if step.feedback is not None]
+    feedback = iter(Pair.concatenate(rows).cast(dtype).stored().unstack() if rows else [])
+
     innovations: list[Pair] = []
-    score, words, volume = 0.0, [0] * len(packing.shifts), 0.0
-    for j, step in enumerate(steps):
-        shift = shifts.pick(step.stream).stored()
-        if step.feedback is not None:
-            shift = (shift + _feed_back(step.feedback.map(narrow), innovations)).stored()
-        gain, precision = map(narrow, linear.unbiasing(step.error, step.variance))
-        mean = None if means is None else means.pick(step.stream).stored()
-        seen = Evidence(shift * gain if mean is None else shift * gain + mean, precision)
-        own = pick_tables(tables, step.stream)
+    score, words = 0.0, [0] * len(places)
+    for j, shift in enumerate(shifts):
+        for innovation in innovations:
+            shift = shift + innovation * next(feedback)
+        shift = shift.stored() if j else shift
+        centre = shift * gains[j] if means is None else shift * gains[j] + means[j]
+        seen = Evidence(centre, precisions[j])
         if j == 0:
+            own = None if tables is None else [table[:, j] for table in tables]
             decision = alphabet.candidates(seen, own, num_candidates)
         else:
-            decision = alphabet.decide(seen, None if own is None else [t[:, None] for t in own])
-        offset = decision.point if mean is None else decision.point - mean
+            own = None if tables is None else [table[:, j : j + 1] for table in tables]
+            decision = alphabet.decide(seen, own)
+        offset = decision.point if means is None else decision.point - means[j]
         innovations.append((offset - shift).stored())
-        weight, share = narrow(step.weight), narrow(step.error / step.variance)
-        score = lanes.stored(
-            score + gain_in_score(decision, innovations[-1], offset, weight, share)
-        )
-        places = packing.places(step.stream)
-        words = list(backend.barrier(*(w + decision.code * p for w, p in zip(words, places, strict=True))))
-        volume += ops.log(ops.cast(step.q / step.variance, dtype))
+        score += gain_in_score(decision, innovations[-1], offset, weights[j], shares[j])
+        words = [word + decision.code * place[j] for word, place in zip(words, places, strict=True)]
+        if j % _POSITIONS_PER_KERNEL == _POSITIONS_PER_KERNEL - 1 and j < len(steps) - 1:
+            score, *words = backend.barrier(score, *words)
+    volume = lanes.total(lanes.stored(ops.log(volumes)))
     if tables is None:
         volume += len(steps) * math.log(alphabet.size)
-    score = lanes.stored(lanes.merge_axes(score - lanes.stored(volume)))
-    return Paths(score, [lanes.merge_axes(word) for word in words])
-
-
-def _feed_back(weights: Pair, innovations: Sequence[Pair]) -> Pair:
-    first, *others = [e * weights[i] for i, e in enumerate(innovations)]
-    return sum(others, first)
+    score, *words = backend.barrier(score - volume, *words)
+    return Paths(lanes.merge_axes(score), [lanes.merge_axes(word) for word in words])
 
 
 def best_words(paths: Paths) -> list[Tensor]:

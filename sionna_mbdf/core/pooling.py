@@ -58,14 +58,13 @@ def pool(
     weights = ops.exp(paths.score - top)
     weights = lanes.stored(weights / _copies(paths.words, dtype) if summed else weights)
     listed = lanes.stored(reduce(weights))
-    weights = lanes.stored(weights * (1.0 / listed))
     if not bits:
         codes = lanes.stored(ops.swapaxes(packing.unpack(paths.words), 0, 1))
         values = lanes.constant(alphabet.codes, codes, 3)
         mass = reduce(
             codes[:, None], weights[:, None, None], of=lambda c, w: ops.where(c == values, w, 0.0)
         )
-        return Pooled([lanes.stored(mass)], top + ops.log(listed))
+        return Pooled([lanes.stored(mass / listed)], top + ops.log(listed))
     # One reduction per bit, over the paths that contradict the best one. The other side holds
     # the best path, so it follows by subtraction without loss of precision.
     against, is_one = [], []
@@ -77,10 +76,10 @@ def pool(
             weights[:, None, None],
             of=lambda differs, w, mask=mask: ops.where((differs & mask) != 0, w, 0.0),
         )
-        against.append(lanes.stored(mass))
+        against.append(lanes.stored(mass) / listed)
         is_one.append((best & mask) != 0)
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
-    majority = 1.0 - minority if summed else reduce(weights)
+    majority = 1.0 - minority if summed else reduce(weights) / listed
     masses = [ops.where(one, minority, majority), ops.where(one, majority, minority)]
     return Pooled(masses, top + ops.log(listed))
 
@@ -100,5 +99,5 @@ def trust(log_listed: Tensor, window_snr: Tensor, beta: Tensor, soft_feedback: b
     norm = 1.0 / (listed + linear)
     # A short list misses more counter-hypotheses than supporters, the more streams there are.
     shrinkage = _SHRINKAGE * (1 - 1 / window_snr.shape[0])
-    listed, linear = lanes.stored(listed * norm), lanes.stored(linear * norm)
+    listed, linear = lanes.stored_together(listed * norm, linear * norm)
     return Blend(listed, linear, 1.0 - shrinkage * listed)
