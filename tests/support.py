@@ -62,7 +62,9 @@ def bit_information(llr, bits):
 
 def tensor(x, precision="single"):
     """An array as a tensor of Sionna's real or complex dtype."""
-    real, complex_ = ("float32", "complex64") if precision == "single" else ("float64", "complex128")
+    real, complex_ = (
+        ("float32", "complex64") if precision == "single" else ("float64", "complex128")
+    )
     return backend.convert(x, complex_ if np.iscomplexobj(x) else real)
 
 
