@@ -1,0 +1,84 @@
+"""What the detector benchmarks share: seeded inputs, detectors by name, and timing."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+import numpy as np
+
+from sionna_mbdf import MBDFDetector
+from sionna_mbdf.core import backend
+
+# isort: split
+from sionna.phy import mimo
+from sionna.phy.mapping import qam
+
+
+class Link(NamedTuple):
+    """The inputs of a detector as tensors, and the bits that were sent."""
+
+    inputs: list[Any]
+    bits: np.ndarray
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Unit complex Gaussian numbers."""
+    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * 0.5**0.5
+
+
+def transmit(rng: np.random.Generator, h: np.ndarray, num_bits: int, snr_db: float) -> Link:
+    """Random QAM symbols over channels [n,M,K] of unit mean gain, at an SNR per antenna."""
+    size, antennas, streams = h.shape
+    symbols = rng.integers(2**num_bits, size=(size, streams))
+    no = streams / 10 ** (snr_db / 10)
+    y = np.einsum("nmk,nk->nm", h, qam(num_bits)[symbols]) + no**0.5 * gaussian(rng, size, antennas)
+    bits = ((symbols[..., None] >> np.arange(num_bits)[::-1]) & 1).astype(np.int8)
+    return Link([backend.convert(x, "complex64") for x in (y, h, no * np.eye(antennas))], bits)
+
+
+def detector(name: str, streams: int, num_bits: int, hard: bool = False) -> Any:
+    """A detector from a name such as "K-Best 64" or "MBDF num_branches=2"."""
+    kind, *words = name.split()
+    if kind == "MBDF":
+        options = {key: int(value) for key, value in (word.split("=") for word in words)}
+        if "soft_feedback" in options:
+            options["soft_feedback"] = bool(options["soft_feedback"])
+        return MBDFDetector("bit", "app", streams, "qam", num_bits, hard_out=hard, **options)
+    if kind == "K-Best":
+        return mimo.KBestDetector("bit", streams, int(words[0]), "qam", num_bits, hard_out=hard)
+    if kind == "EP":
+        return mimo.EPDetector("bit", num_bits, hard_out=hard)
+    if kind == "ML":
+        return mimo.MaximumLikelihoodDetector("bit", "app", streams, "qam", num_bits, hard_out=hard)
+    if kind == "MMSE-PIC":
+        rounds = int(words[0]) if words else 1
+        return mimo.MMSEPICDetector("bit", "maxlog", rounds, "qam", num_bits, hard_out=hard)
+    method = words[0] if words else "app"
+    return mimo.LinearDetector("lmmse", "bit", method, "qam", num_bits, hard_out=hard)
+
+
+def bit_information(llr: np.ndarray, bits: np.ndarray) -> float:
+    """1 − E[log₂(1 + exp(∓LLR))], with LLRs clipped to ±20."""
+    return float(1 - np.mean(np.logaddexp(0, np.clip(llr, -20, 20) * (1 - 2 * bits))) / np.log(2))
+
+
+def seconds(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
+    """The wall time of one call, until its result is on the host."""
+    start = time.perf_counter()
+    backend.to_numpy(function(*inputs))
+    return time.perf_counter() - start
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]] = ()) -> None:
+    """Print a Markdown table; `print_row` adds to it."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print_row(row)
+
+
+def print_row(row: Sequence[Any]) -> None:
+    """Print one row of a Markdown table."""
+    print("| " + " | ".join(map(str, row)) + " |", flush=True)

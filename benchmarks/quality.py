@@ -1,0 +1,146 @@
+"""Hard bit errors and bit information beside Sionna's detectors, on the same draws.
+
+    python benchmarks/quality.py [hard] [soft] [ray-traced] [options]
+
+The ray-traced section needs Sionna RT and its LLVM back end.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from common import (
+    Link,
+    backend,
+    bit_information,
+    detector,
+    gaussian,
+    print_row,
+    print_table,
+    transmit,
+)
+
+CHUNK = 2000
+SOFT = ("LMMSE", "EP", "K-Best 64", "MBDF")
+
+
+def channels(
+    rng: np.random.Generator, size: int, antennas: int, streams: int, kind: str
+) -> np.ndarray:
+    """Rayleigh channels: "i.i.d.", "correlated" (0.7 at both ends) or "unequal" (0 to −20 dB)."""
+    h = gaussian(rng, size, antennas, streams)
+    if kind == "correlated":
+        left, right = (
+            np.linalg.cholesky(0.7 ** abs(np.arange(n)[:, None] - np.arange(n)))
+            for n in (antennas, streams)
+        )
+        return left @ h @ right.T
+    if kind == "unequal":
+        power = 10 ** rng.uniform(-2, 0, (size, 1, streams))
+        return h * np.sqrt(power / power.mean())
+    return h
+
+
+def run(name: str, link: Link, hard: bool = False) -> np.ndarray:
+    """The output of a detector, a chunk at a time."""
+    y, h, s = link.inputs
+    block = detector(name, *link.bits.shape[1:], hard)
+    with backend.no_gradient():
+        parts = [block(y[i : i + CHUNK], h[i : i + CHUNK], s) for i in range(0, len(y), CHUNK)]
+    return np.concatenate([backend.to_numpy(part) for part in parts])
+
+
+def label(h: np.ndarray, num_bits: int, snr_db: float) -> str:
+    """For example "4×16 16-QAM, 2 dB": streams × antennas."""
+    modulation = "QPSK" if num_bits == 2 else f"{2**num_bits}-QAM"
+    return f"{h.shape[2]}×{h.shape[1]} {modulation}, {snr_db} dB"
+
+
+def hard() -> None:
+    """Uncoded bit errors against K-Best(128)."""
+    print_table(["Link", "Bits", "LMMSE", "K-Best 128", "MBDF", "MBDF / K-Best"])
+    for size, num_bits, snr_db, count in [(4, 2, 14, 150000), (4, 4, 22, 80000), (8, 4, 20, 60000)]:
+        rng = np.random.default_rng(1)
+        h = gaussian(rng, count, size, size)
+        link = transmit(rng, h, num_bits, snr_db)
+        errors = [np.sum(run(n, link, True) != link.bits) for n in ("LMMSE", "K-Best 128", "MBDF")]
+        ratio = f"{errors[2] / errors[1]:.2f}"
+        print_row([label(h, num_bits, snr_db), f"{link.bits.size:,}", *errors, ratio])
+
+
+def soft_row(h: np.ndarray, kind: str, num_bits: int, snr_db: float) -> None:
+    """The bit information of ours and the peers on the channels `h`."""
+    link = transmit(np.random.default_rng(2), h, num_bits, snr_db)
+    # Sionna's K-Best cannot be built for 16 streams of 16-QAM.
+    names = [name for name in SOFT if h.shape[2] < 16 or name != "K-Best 64"]
+    found = {name: bit_information(run(name, link), link.bits) for name in names}
+    lead = found["MBDF"] - max(found[name] for name in names[:-1])
+    cells = [f"{found[name]:.3f}" if name in found else "–" for name in SOFT]
+    print_row([label(h, num_bits, snr_db), kind, *cells, f"{lead:+.3f}"])
+
+
+def soft() -> None:
+    """Bit information on Rayleigh channels, 40,000 symbols each."""
+    print_table(["Link", "Channel", *SOFT, "MBDF − best peer"])
+    for antennas, streams, num_bits, snr_db, kind in [
+        (4, 4, 4, 12, "i.i.d."),
+        (4, 4, 4, 17, "i.i.d."),
+        (8, 8, 4, 12, "i.i.d."),
+        (8, 8, 4, 15, "i.i.d."),
+        (4, 4, 8, 30, "i.i.d."),
+        (16, 4, 4, 2, "i.i.d."),
+        (8, 8, 4, 8, "i.i.d."),
+        (16, 16, 4, 12, "i.i.d."),
+        (16, 16, 4, 16, "i.i.d."),
+        (4, 4, 4, 15, "correlated"),
+        (4, 4, 4, 21, "correlated"),
+        (16, 8, 4, 14, "correlated"),
+        (4, 4, 4, 18, "unequal"),
+    ]:
+        h = channels(np.random.default_rng(3), 40000 // streams, antennas, streams, kind)
+        soft_row(h, kind, num_bits, snr_db)
+
+
+def ray_traced() -> None:
+    """Four users at random places in Sionna RT's Munich scene, with ideal power control."""
+    from sionna import rt
+
+    rng = np.random.default_rng(4)
+    scene = rt.load_scene(rt.scene.munich)
+    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=4, pattern="iso", polarization="VH")
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    scene.add(rt.Transmitter("station", position=[8.5, 21.0, 27.0]))
+    for i, (x, y) in enumerate(rng.uniform([-60, -20], [120, 160], (120, 2)).tolist()):
+        scene.add(rt.Receiver(f"user{i}", position=[x, y, 1.5]))
+    paths = rt.PathSolver()(scene, max_depth=4, samples_per_src=200000, refraction=False)
+    response = paths.cfr(rt.subcarrier_frequencies(64, 480e3), out_type="numpy")[:, 0, 0, :, 0]
+    power = np.mean(abs(response) ** 2, axis=(1, 2))
+    response = response[power > 0] / np.sqrt(power[power > 0])[:, None, None]  # [user,M,carrier]
+    users = np.argsort(rng.random((10000, len(response))))[:, :4]
+    h = response[users, :, rng.integers(64, size=(10000, 1))].swapaxes(1, 2)
+    print_table(["Link", f"Channel ({len(response)} places)", *SOFT, "MBDF − best peer"])
+    for snr_db in (8, 14, 20):
+        soft_row(h, "ray-traced", 4, snr_db)
+
+
+def options(names: Sequence[str] = ("soft_feedback=0", "soft_feedback=1", "num_stages=2")) -> None:
+    """What soft feedback and a second stage add."""
+    print_table(["Link", *names])
+    for size, snr_db in [(4, 12), (8, 8), (8, 12), (8, 15), (16, 12), (16, 16)]:
+        rng = np.random.default_rng(5)
+        h = gaussian(rng, 40000 // size, size, size)
+        link = transmit(rng, h, 4, snr_db)
+        found = [bit_information(run(f"MBDF soft_feedback=0 {n}", link), link.bits) for n in names]
+        print_row([label(h, 4, snr_db), *(f"{value:.3f}" for value in found)])
+
+
+SECTIONS: dict[str, Callable[[], None]] = {
+    "hard": hard,
+    "soft": soft,
+    "ray-traced": ray_traced,
+    "options": options,
+}
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
