@@ -1,5 +1,6 @@
 """What all detectors share: Sionna's arguments, input checks, batching and output formats."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -128,6 +129,12 @@ class ChannelDetector(Detector):
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""
+        operands = self._all_operands(y, h, s, prior)
+        return self._apply(self._detect, operands, self._readout.output_dtype)
+
+    def _all_operands(
+        self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
+    ) -> dict[str, Operand]:
         operands = channel_operands(self.num_streams, h, s, y) | self._operands(h, s)
         if prior is not None:
             prior = backend.with_shape(prior, (*prior.shape[:-2], *self._soft_shape))
@@ -135,13 +142,17 @@ class ChannelDetector(Detector):
         # A prior on symbols does not split into one for each axis.
         if not self._on_grid() or (prior is not None and not self._readout.bits):
             operands["points"] = Operand(self._modulation.points(y), 1)
+        return operands
 
-        def kernel(points: Pair | None = None, prior: Tensor | None = None, **rest: Any) -> Tensor:
-            alphabet = self._modulation.alphabet(points, self._rdtype)
-            return self._detect(alphabet, prior=prior, **rest)
+    def _apply(
+        self, function: Callable[..., Any], operands: dict[str, Operand], dtype: str, tile: int = 0
+    ) -> Tensor:
+        """Run `function(alphabet, prior=..., **operands)` on tiles in lane layout."""
 
-        tile = self._tile(operands)
-        return batching.apply(kernel, operands, self._readout.output_dtype, tile)
+        def kernel(points: Pair | None = None, prior: Tensor | None = None, **rest: Any) -> Any:
+            return function(self._modulation.alphabet(points, self._rdtype), prior=prior, **rest)
+
+        return batching.apply(kernel, operands, dtype, tile or self._tile(operands))
 
     def compute_output_spec(self, y: Any, h: Any, s: Any, prior: Any = None) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""
@@ -166,9 +177,7 @@ class ChannelDetector(Detector):
         work = self._work() + 4 * operands["h"].tensor.shape[-2] * self.num_streams
         if "points" in operands or not self._readout.bits:
             work += work * 2**self.num_bits_per_symbol // 16
-        import os
-
-        return int(os.environ.get("TILE", min(2**20 // work, 512) // 32 * 32 + 16))
+        return min(2**20 // work, 512) // 32 * 32 + 16
 
     def _detect(self, alphabet: Alphabet, *args: Any, **operands: Any) -> Tensor:
         """The output for one tile in lane layout, from `y`, `h`, `s`, `prior` and `_operands`."""

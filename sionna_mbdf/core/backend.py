@@ -174,7 +174,10 @@ def _with_gradient(
             # although XLA compiles it too.
             before, _tracing.xla = getattr(_tracing, "xla", False), compiled
             try:
-                return backward(args, [tf.convert_to_tensor(g) for g in upstream])
+                # If that tape saw the inputs, TensorFlow would build all higher derivatives of
+                # the loops, which `barrier` does not have.
+                values = [tf.stop_gradient(x) for x in args]
+                return backward(values, [tf.convert_to_tensor(g) for g in upstream])
             finally:
                 _tracing.xla = before
 
@@ -207,6 +210,45 @@ def recomputed(function: Callable[..., Any], *inputs: Tensor) -> Any:
     if not under_xla():
         return function(*inputs)
     return _with_gradient(function, lambda x, g: _pull_back(function, x, g), inputs)
+
+
+def scan_recomputed(
+    step: Callable[..., Tensors], state: Tensors, inputs: Tensor, shared: Tensors, dtype: str
+) -> Tensor:
+    """Run `output, *state = step(inputs[i], state, shared)` along axis 0; stack the outputs.
+
+    Under XLA the gradient is a second loop that runs each step again, from last to first:
+    TensorFlow's own gradient of such a loop does not compile if the batch size is unknown.
+    `step` must read no variable, and `inputs` get no gradient.
+    """
+    size = len(state)
+
+    def run(args: Tensors, keep_states: bool) -> list[Tensor]:
+        def body(old: Tensors, x: Tensor) -> tuple[Tensors, Tensors]:
+            output, *new = step(x, old, args[size:])
+            return new, old if keep_states else [output]
+
+        dtypes = [dtype_of(x) for x in state] if keep_states else [dtype]
+        return scan(body, list(args[:size]), inputs, dtypes)[1]
+
+    def backward(args: Tensors, upstream: Tensors) -> Tensors:
+        args = [tf.stop_gradient(x) for x in args]
+
+        def body(sums: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+            x, pull, *old = row
+            found = _pull_back(
+                lambda *a: step(x, a[:size], a[size:]), [*old, *args[size:]], [pull, *sums[:size]]
+            )
+            totals = [a + b for a, b in zip(sums[size:], found[size:], strict=True)]
+            return [*found[:size], *totals], []
+
+        rows = [tf.reverse(x, [0]) for x in (inputs, upstream[0], *run(args, True))]
+        sums, _ = scan(body, [tf.zeros_like(x) for x in args], rows, [])
+        return [None if x.dtype.is_integer else g for x, g in zip(args, sums, strict=True)]
+
+    if not under_xla():
+        return run([*state, *shared], False)[0]
+    return _with_gradient(lambda *args: run(args, False)[0], backward, [*state, *shared])
 
 
 def map_tiles(

@@ -1,6 +1,5 @@
 """The published detector as a layer."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ from keras import ops
 
 from .. import _checks
 from .._branching import BranchingDetector
-from .._detector_base import channel_operands, check_channel
+from .._detector_base import check_channel
 from .._layer import register
-from ..core import backend, batching, lanes, linear
+from ..core import backend, lanes, linear
 from ..core.alphabet import Alphabet
 from ..core.backend import Tensor
 from ..core.batching import Operand
@@ -263,25 +262,6 @@ class PublishedMBDFDetector(BranchingDetector):
 
     def _operands(self, h: Tensor, s: Tensor) -> dict[str, Operand]:
         return {"beta": self._beta_operand(h), "order": self._order_operand(h, s)}
-
-    def _all_operands(
-        self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
-    ) -> dict[str, Operand]:
-        operands = channel_operands(self.num_streams, h, s, y) | self._operands(h, s)
-        if prior is not None:
-            prior = backend.with_shape(prior, (*prior.shape[:-2], *self._soft_shape))
-            operands["prior"] = Operand(prior, 2)
-        if not self._on_grid() or (prior is not None and not self._readout.bits):
-            operands["points"] = Operand(self._modulation.points(y), 1)
-        return operands
-
-    def _apply(
-        self, function: Callable[..., Any], operands: dict[str, Operand], dtype: str, tile: int = 0
-    ) -> Tensor:
-        def kernel(points: Pair | None = None, prior: Tensor | None = None, **rest: Any) -> Any:
-            return function(self._modulation.alphabet(points, self._rdtype), prior=prior, **rest)
-
-        return batching.apply(kernel, operands, dtype, tile or self._tile(operands))
 
     def _run(self, alphabet: Alphabet, y: Pair, h: Pair, s: Pair, **rest: Any) -> Outcome:
         known = linear.statistics(linear.whiten(y, h, s))
