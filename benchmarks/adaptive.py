@@ -21,7 +21,7 @@ from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector
 from sionna.phy.utils import complex_normal
 
 SLOTS, PILOTS = 500, 50
-FORGETTING = (0.998, 0.99, 0.98, 0.95, 0.9)
+FORGETTING = (0.998, 0.98, 0.9)
 
 
 def fading(packets, size, doppler):
@@ -140,4 +140,5 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=tables)
     parser.add_argument("--packets", type=int, default=192)
     options = parser.parse_args()
-    tables[options.table](options.packets)
+    with backend.no_gradient():
+        tables[options.table](options.packets)

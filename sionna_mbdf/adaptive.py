@@ -39,7 +39,7 @@ class AdaptiveMBDFDetector(TrackingDetector):
     rule : "default" or "published"
         "default" runs `MBDFDetector` on an RLS estimate of the channel. "published" is Table II
         of the paper: RLS on the received covariance, and one alternation per slot between the
-        feedforward and feedback filters of `PublishedMBDFDetector`. It makes far more errors.
+        feedforward and feedback filters of `PublishedMBDFDetector`.
     weigh_decisions : bool, optional
         With soft output, weight each slot by the probability that all its decisions are right,
         and allow for the noise that wrong decisions hide. It keeps the LLRs honest at low SNR,
