@@ -35,7 +35,7 @@ def _code(encoder: Any) -> dict[str, Any]:
     if type(encoder) is not ConvEncoder:  # Sionna has no tail-biting, but a subclass may add it
         message = backend.convert(np.eye(len(polynomials[0]) + 1), "float32")
         words = [backend.to_numpy(e(message)) for e in (copy.copy(encoder), ConvEncoder(**code))]
-        if not np.array_equal(*words):
+        if not np.array_equal(words[0], words[1]):
             raise ValueError(
                 f"{allowed}, got a {type(encoder).__name__} whose codewords differ from "
                 "those of ConvEncoder"

@@ -119,7 +119,7 @@ class IterativeReceiver(Layer):
         # Keras sees its own layers only: it would wrap Sionna 2's blocks and write them to files.
         self._detecting, self._decoding, self._permute = detecting, decoding, permute
         self._detector = detector if isinstance(detector, keras.layers.Layer) else None
-        if not self.trainable:
+        if not kwargs.get("trainable", True):
             self.trainable = False  # again, so that it reaches the detector
 
         why = "" if detecting.takes_prior else f"{type(detector).__name__} takes no prior"
@@ -212,53 +212,47 @@ class IterativeReceiver(Layer):
         *batch, slots, streams, bits = shape
         return ops.swapaxes(ops.reshape(llr, (*batch, streams, slots, bits)), -3, -2)
 
-    def _iterate(self, inputs: Sequence[Tensor], rolled: bool) -> Tensor:
+    def _step(self, first: Tensor, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
+        """One iteration: its output, then the next prior and the decoder's state."""
+        shape, static = (self._detecting.shape(inputs, dynamic) for dynamic in (True, False))
+        prior, *memory = state
+        uses_prior = self.num_iter > 1 or self._detecting.needs_prior
+        llr = self._detecting(inputs, prior if uses_prior else None)
+        llr = self._permute(self._to_decoder(llr, shape), undo=True)
+        info, learnt, memory = self._decoding.step(llr, memory, first)
+        learnt = learnt + llr if self.feedback == "posterior" else learnt
+        learnt = self._permute(ops.clip(learnt, -self.prior_clip, self.prior_clip), undo=False)
+        prior = backend.with_shape(self._to_detector(learnt, shape), static)
+        return [backend.with_shape(info, self._output_shape(static)), prior, *memory]
+
+    def _iterate(self, inputs: Sequence[Tensor]) -> Tensor:
         """The outputs of all iterations, along a new first axis."""
         shape, static = (self._detecting.shape(inputs, dynamic) for dynamic in (True, False))
-        uses_prior = self.num_iter > 1 or self._detecting.needs_prior
-
-        def step(state: list[Tensor], first: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-            prior, *memory = state
-            llr = self._detecting(inputs, prior if uses_prior else None)
-            llr = self._permute(self._to_decoder(llr, shape), undo=True)
-            info, learnt, memory = self._decoding.step(llr, memory, first)
-            learnt = learnt + llr if self.feedback == "posterior" else learnt
-            learnt = self._permute(ops.clip(learnt, -self.prior_clip, self.prior_clip), undo=False)
-            prior = backend.with_shape(self._to_detector(learnt, shape), static)
-            return [prior, *memory], [backend.with_shape(info, self._output_shape(static))]
-
         nothing = backend.with_shape(ops.zeros(shape, self._rdtype), static)
         state = [nothing, *self._decoding.start(self._to_decoder(nothing, shape))]
         firsts = lanes.constant(np.arange(self.num_iter) == 0, nothing, 0, "bool")
-        if rolled:
-            return backend.scan(step, state, firsts, [self._rdtype])[1][0]
-        outputs = []
-        for i in range(self.num_iter):
-            state, found = step(state, firsts[i])
-            outputs += found
-        return ops.stack(outputs)
-
-    def _iterate_compiled(self, inputs: Sequence[Tensor]) -> Tensor:
-        """`_iterate` as one loop whose gradient XLA can hand to a tape outside."""
+        # A recomputed loop would hide from the gradient whatever else its parts read.
+        if self.num_iter == 1 or not (self._detecting.closed and self._decoding.closed):
+            outputs = []
+            for i in range(self.num_iter):
+                output, *state = self._step(firsts[i], state, inputs)
+                outputs.append(output)
+            return ops.stack(outputs)
+        if not backend.under_xla():
+            return backend.scan_recomputed(self._step, state, firsts, inputs, self._rdtype)
         weights = self.weights
 
-        def function(*tensors: Tensor) -> Tensor:
-            with keras.StatelessScope(list(zip(weights, tensors[len(inputs) :], strict=True))):
-                return self._iterate(tensors[: len(inputs)], rolled=True)
+        def step(first: Tensor, old: Sequence[Tensor], shared: Sequence[Tensor]) -> Any:
+            with keras.StatelessScope(list(zip(weights, shared[len(inputs) :], strict=True))):
+                return self._step(first, old, shared[: len(inputs)])
 
         values = [backend.convert(w, w.dtype) for w in weights]
-        return backend.recomputed(function, *inputs, *values)
+        return backend.scan_recomputed(step, state, firsts, [*inputs, *values], self._rdtype)
 
     def call(self, inputs: Sequence[Tensor]) -> Any:
         """Detect and decode; the class docstring gives the shapes."""
         with backend.scope(inputs[0]):
-            inputs = [backend.follow(x, inputs[0]) for x in inputs]
-            closed = self._detecting.closed and self._decoding.closed
-            if self.num_iter > 1 and closed and backend.under_xla():
-                outputs = self._iterate_compiled(inputs)
-            else:
-                # A recomputed loop would hide from the gradient whatever else its parts read.
-                outputs = self._iterate(inputs, self.num_iter > 1 and closed)
+            outputs = self._iterate([backend.follow(x, inputs[0]) for x in inputs])
             return [outputs[i] for i in range(self.num_iter)] if self.return_all else outputs[-1]
 
     def compute_output_spec(self, inputs: Sequence[Any]) -> Any:

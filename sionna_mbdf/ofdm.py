@@ -66,6 +66,9 @@ class _GridDetector(Layer):
         **options: Any,
     ) -> None:
         _grid.check(resource_grid, stream_management)
+        if tuple(getattr(num_bits_per_symbol, "shape", (0,))) in ((), (1,)):
+            # A `PUSCHConfig` may give this number as a tensor.
+            num_bits_per_symbol = backend.to_numpy(num_bits_per_symbol).item()
         common = {name: options.pop(name) for name in ("name", "trainable") if name in options}
         arguments: dict[str, Any] = {
             "output": output,

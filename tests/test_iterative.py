@@ -154,7 +154,7 @@ def test_iterating_removes_errors(make, options):
 
 def test_takes_the_adaptive_detector():
     interleaver, decoder = RandomInterleaver(3), SISOConvDecoder(conv())
-    link = make_link(conv(), 6, interleaver, no=0.1, fixed=True)
+    link = make_link(conv(), 2, interleaver, no=0.1, fixed=True)
     y, h, _ = link.inputs
     rng = np.random.default_rng(1)
     pilots = gaussian(rng, 8, 2)
@@ -163,7 +163,7 @@ def test_takes_the_adaptive_detector():
     found = IterativeReceiver(detector, decoder, interleaver, 2)(y, pilots)
 
     def detect(prior):
-        return to_numpy(detector(y, pilots, prior + np.zeros((8, 8, 2, 2))))
+        return to_numpy(detector(y, pilots, prior + np.zeros((8, 4, 2, 2))))
 
     expected = written_out(detect, decoder, interleaver, 2)[-1]
     np.testing.assert_allclose(to_numpy(found), expected, atol=2e-3)

@@ -165,7 +165,7 @@ def test_pusch_has_no_block_errors_at_high_snr(estimator, mode):
     config.carrier.n_size_grid = 2
     transmitter = nr.PUSCHTransmitter(config)
     grid, streams = transmitter.resource_grid, StreamManagement(np.ones((1, 1)), 2)
-    num_bits = int(config.tb.num_bits_per_symbol)
+    num_bits = config.tb.num_bits_per_symbol
     detector = ofdm.MBDFDetector("bit", "app", grid, streams, "qam", num_bits)
     receiver = nr.PUSCHReceiver(transmitter, channel_estimator=estimator, mimo_detector=detector)
     no = 10 ** (-np.repeat([30.0, 40.0, 50.0, 60.0], 2) / 10)
