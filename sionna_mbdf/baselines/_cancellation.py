@@ -51,6 +51,10 @@ class Real(Pair):
         """Apply a linear function."""
         return Real(function(self.re, *args))
 
+    def stored(self) -> Pair:
+        """See `lanes.stored`."""
+        return self.map(lanes.stored)
+
 
 def by_axes(estimate: Posterior) -> Posterior:
     """The same estimate as one of 2K real streams: real parts first, then imaginary parts.
