@@ -134,8 +134,9 @@ EXIT = Exit(
         "SIC": use.SIC,
         "PDA": use.PDA,
         "Published, L=1": use.PUBLISHED.but(beta=0.62, num_branches=1),
+        "Repaired, L=4, 2 stages": use.REPAIRED.but(num_stages=2),
     },
-    quick=Plan((0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.99), 600),
+    quick=Plan((0.0, 0.3, 0.6, 0.8, 0.99), 500),
     full=Plan((*(i / 10 for i in range(10)), 0.95, 0.99), 2000, max_batches=20, mode="xla"),
     snr_db=12,
 )

@@ -127,6 +127,9 @@ class Experiment:
         axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for ax, (title, curves) in zip(axes, panels.items(), strict=True):
             plot(result, curves=curves, title=title, ax=ax)
+            # The first curve is the reference, which others often cover.
+            ax.containers[0].lines[0].set(linewidth=6, markersize=10, alpha=0.35)
+            ax.legend(fontsize="small")
 
     def figure(self, result: Result) -> Any:
         """The plot."""

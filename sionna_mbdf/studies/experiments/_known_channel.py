@@ -67,7 +67,7 @@ def _by_branches(label: str, contender: Contender, *counts: int) -> dict[str, Co
 
 
 def _by_ordering(label: str, contender: Contender) -> dict[str, Contender]:
-    optimal = _by_branches(f"{label}, optimal", contender.but(ordering="exhaustive"), 1, 2, 4)
+    optimal = _by_branches(f"{label}, optimal", contender.but(ordering="exhaustive"), 1, 2, 4, 8)
     return _by_branches(f"{label}, suboptimal", contender, 1, 2, 4) | optimal
 
 
@@ -86,7 +86,6 @@ def _panels(
     }
 
 
-_QUICK = Plan((3, 6, 9, 12, 15), 12_000, max_batches=4, min_errors=150)
 _FULL = Plan(tuple(range(0, 21, 2)), 50_000, max_batches=200, min_errors=2000, mode="xla")
 
 ORDERING = KnownChannel(
@@ -94,7 +93,7 @@ ORDERING = KnownChannel(
     "Optimal and suboptimal ordering: 4×4 QPSK, known channel",
     4,
     "qpsk",
-    quick=_QUICK,
+    quick=Plan((8, 11, 14), 12_000, max_batches=2, min_errors=150),
     full=_FULL,
     **_panels(
         {"ML": SPHERE},
@@ -111,7 +110,7 @@ BRANCHES = KnownChannel(
     "The number of branches L: 4×4 QPSK, known channel",
     4,
     "qpsk",
-    quick=_QUICK,
+    quick=Plan((3, 6, 9, 12, 15), 12_000, max_batches=4, min_errors=150),
     full=_FULL,
     **_panels(
         {"ML": SPHERE, "Linear": LINEAR, "SIC": SIC},
@@ -135,6 +134,6 @@ DIVERSITY = Diversity(
         "Repaired, all 6 orders": REPAIRED.but(ordering="all", num_branches=6),
         "Default": DEFAULT,
     },
-    quick=Plan((12, 16, 20, 24), 40_000, max_batches=16, min_errors=150),
+    quick=Plan((12, 16, 20, 24), 40_000, max_batches=10, min_errors=150),
     full=Plan(tuple(range(8, 33, 4)), 100_000, max_batches=2000, min_errors=1000, mode="xla"),
 )

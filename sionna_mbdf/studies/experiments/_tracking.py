@@ -146,7 +146,7 @@ ADAPTIVE_QPSK = Tracking(
     8,
     "qpsk",
     _BLOCK_FADING,
-    quick=Plan((4, 7, 10, 13), 160, mode="graph", data_slots=60, pilot_slots=50),
+    quick=Plan((6, 9, 12), 160, mode="graph", data_slots=60, pilot_slots=50),
     full=_full(0, 16),
 )
 
@@ -177,7 +177,7 @@ CODED = Coded(
     8,
     "16qam",
     _ITERATING,
-    quick=Plan((10, 12, 14, 16), 16, mode="xla", data_slots=250, pilot_slots=50),
+    quick=Plan((10, 13, 16), 16, mode="xla", data_slots=250, pilot_slots=50),
     full=_full(6, 22, data_slots=1000, trials=64),
     panels={
         title: [f"{name}, pass {i}" for name in _ITERATING]
