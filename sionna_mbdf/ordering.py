@@ -254,7 +254,8 @@ def _resolve(
         )
     if not isinstance(ordering, _Ordering):
         return ordering, num_branches or num_streams
-    if ordering.num_branches is None and num_branches is not None:
+    default = ordering._counts(num_streams)[0]
+    if ordering.num_branches is None and num_branches not in (None, default):
         ordering = type(ordering).from_config(
             ordering.get_config() | {"num_branches": num_branches}
         )

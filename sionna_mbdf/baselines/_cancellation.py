@@ -23,6 +23,10 @@ class Real(Pair):
     def __init__(self, re: Tensor) -> None:
         self.re = re
 
+    def unstack(self) -> list[Pair]:
+        """The entries along the first axis."""
+        return [Real(row) for row in ops.unstack(self.re)]
+
     def __getitem__(self, index: Any) -> Pair:
         return Real(self.re[index])
 

@@ -15,7 +15,7 @@ from keras import ops
 from . import lanes
 from .backend import Tensor
 from .factors import Axis, Choice, Cloud, Factor
-from .linear import Evidence, Gaussian
+from .linear import Evidence
 from .pair import Pair
 
 Tables = Sequence[Tensor] | None  # a prior: one table of log-probabilities per factor
@@ -95,7 +95,7 @@ class Alphabet:
             tables.append(lanes.stored(lanes.total(is_one, one[own], zero[own], of=ops.where)))
         return tables
 
-    def moments(self, tables: Sequence[Tensor]) -> Gaussian:
+    def moments(self, tables: Sequence[Tensor]) -> tuple[Pair, Tensor]:
         """Mean and variance under tables that need not be normalised."""
         means, variance = [], 0.0
         for factor, weights in zip(self.factors, _weights(tables), strict=True):
@@ -106,7 +106,7 @@ class Alphabet:
                 variance += norm * lanes.total(
                     weights, values, of=lambda w, v, mean=mean: w * ops.square(v - mean)
                 )
-        return Gaussian(_join(means), lanes.stored(variance))
+        return _join(means), lanes.stored(variance)
 
     def logits(self, seen: Evidence, tables: Tables) -> list[Tensor]:
         """The tables of the unnormalised log-posterior."""

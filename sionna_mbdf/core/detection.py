@@ -56,13 +56,15 @@ def detect(
     if search.soft_feedback:
         sweep = streams[1:] + streams[:1]  # strongest first: the first branch starts weakest
         seen = refine.feed_back_softly(estimate, sweep, top_beta, alphabet, tables, dtype)
+    snr = ops.cast(known.gram.diagonal(), dtype) * alphabet.reach(search.num_candidates)
+    if search.list_weight is None:
+        found = pooling.without_silent(found, alphabet, lanes.stored(snr))
     pooled = pooling.pool(found, alphabet, num_streams, readout.bits, readout.summed, dtype)
     if search.list_weight is not None:
         blend = pooling.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
     elif num_streams == 1:  # without interference the linear detector is exact
         blend = pooling.Blend(0.0, 1.0, 1.0)
     else:
-        snr = ops.cast(known.gram.diagonal(), dtype) * alphabet.reach(search.num_candidates)
         top_beta = ops.cast(top_beta, dtype)
         blend = pooling.trust(pooled.log_listed, snr, top_beta, search.soft_feedback)
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)

@@ -44,6 +44,12 @@ class Packing:
         tables = [lanes.constant(column, stream, rank) for column in self._places.T]
         return [lanes.stored(lanes.pick(table, stream) + 0 * stream) for table in tables]
 
+    def fields(self, chosen: Tensor) -> list[Tensor]:
+        """Per word, the bits that hold the codes of the `chosen` [K] streams."""
+        masks = (self._places.T * self.mask).astype(np.int32)
+        tables = [lanes.constant(mask, chosen, dtype="int32") for mask in masks]
+        return [lanes.stored(lanes.total(ops.where(chosen, table, 0))) for table in tables]
+
     def unpack(self, words: Sequence[Tensor]) -> Tensor:
         """The codes of all streams, along a new first axis."""
         parts = [

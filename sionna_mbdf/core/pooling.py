@@ -5,13 +5,14 @@ probabilities for "app" demapping and maxima for "maxlog".
 """
 
 import functools
+import math
 import operator
 from typing import NamedTuple
 
 import numpy as np
 from keras import ops
 
-from . import lanes
+from . import backend, lanes
 from .alphabet import Alphabet
 from .backend import Tensor
 from .paths import Packing, Paths, best_words
@@ -22,6 +23,8 @@ _LEAST_LISTED = 0.05
 _WINDOW_SNR = 11.5
 _WINDOW_SNR_SOFT_FEEDBACK = 34.0
 _SHRINKAGE = 0.2
+# Below this `window_snr` a stream's decisions are noise, and `trust` ignores its list.
+_SILENT = 0.3
 
 
 class Pooled(NamedTuple):
@@ -46,6 +49,19 @@ def _copies(words: list[Tensor], dtype: str) -> Tensor:
         return ops.cast(functools.reduce(operator.and_, map(ops.equal, other, words)), "int32")
 
     return ops.cast(lanes.stored(lanes.total(*(word[:, None] for word in words), of=same)), dtype)
+
+
+def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
+    """Sum out the streams that have next to no signal; `trust` explains `window_snr` [K].
+
+    Paths that differ in those alone become copies of one, which stands for all their values.
+    """
+    packing = Packing(window_snr.shape[0], alphabet.num_bits)
+    silent = window_snr < _SILENT
+    fields = packing.fields(silent)
+    count = lanes.total(ops.cast(silent, backend.dtype_of(paths.score)))
+    score = paths.score + lanes.stored(count * math.log(alphabet.size))
+    return Paths(score, [word & ~field for word, field in zip(paths.words, fields, strict=True)])
 
 
 def pool(

@@ -84,7 +84,6 @@ def feed_back_softly(
         gain, precision = linear.unbiasing(error, variance)
         seen = Evidence((shift * gain + origin).cast(dtype).stored(), ops.cast(precision, dtype))
         mean, spread = alphabet.moments(alphabet.logits(seen, pick_tables(tables, stream)))
-        assert mean is not None  # noqa: S101 - for the type checker
         temper = beta * error / (beta * error + (1.0 - beta) * variance)
         removed = lanes.stored(temper * ops.clip(1.0 - ops.cast(spread, WIDE) / error, 0.0, 0.999))
         change = ((mean.cast(WIDE) - origin - shift) * temper).stored()
