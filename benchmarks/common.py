@@ -48,7 +48,8 @@ def detector(name: str, streams: int, num_bits: int, hard: bool = False) -> Any:
             options["soft_feedback"] = bool(options["soft_feedback"])
         return MBDFDetector("bit", "app", streams, "qam", num_bits, hard_out=hard, **options)
     if kind == "K-Best":
-        return mimo.KBestDetector("bit", streams, int(words[0]), "qam", num_bits, hard_out=hard)
+        options = {"hard_out": hard, "use_real_rep": "real" in words}
+        return mimo.KBestDetector("bit", streams, int(words[0]), "qam", num_bits, **options)
     if kind == "EP":
         return mimo.EPDetector("bit", num_bits, hard_out=hard)
     if kind == "ML":

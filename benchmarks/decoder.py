@@ -15,15 +15,6 @@ from sionna_mbdf.core import backend
 CODES = {"(7,5)": ("111", "101"), "(133,171)": ("1011011", "1111001")}
 
 
-def compiled(decoder, mode):
-    """As `backend.compiled`, but with AutoGraph, which Sionna 1's decoder needs."""
-    if backend.TORCH or mode == "eager":
-        return backend.compiled(decoder, mode)
-    import tensorflow as tf
-
-    return tf.function(lambda llr: decoder(llr), jit_compile=mode == "xla")
-
-
 def seconds(function, llr, repeats):
     """The shortest of several runs, after one that compiles."""
     times = []
@@ -64,7 +55,7 @@ def main():
             ]
             cells = []
             for decoder in decoders:
-                function = compiled(decoder, mode)
+                function = backend.compiled(lambda llr, d=decoder: d(llr), mode, loops=True)
                 cells.append(args.batch * args.bits / seconds(function, llr, args.repeats) / 1e6)
             print(f"| {name} | {mode} | {' | '.join(f'{c:.3g}' for c in cells)} |", flush=True)
 

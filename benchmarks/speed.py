@@ -41,7 +41,14 @@ class Timing(NamedTuple):
 
 
 def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
-    """By how many MB the resident memory rises during a call. Linux only."""
+    """The most MB that a call holds at once, its output included."""
+    if not backend.TORCH:  # TensorFlow keeps freed memory, so ask its allocator
+        import tensorflow as tf
+
+        tf.config.experimental.reset_memory_stats("CPU:0")
+        before = tf.config.experimental.get_memory_info("CPU:0")["current"]
+        seconds(function, inputs)
+        return (tf.config.experimental.get_memory_info("CPU:0")["peak"] - before) / 1e6
 
     def status(key: str) -> float:
         return int(re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
@@ -49,7 +56,7 @@ def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
     try:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
-    except OSError:
+    except OSError:  # not Linux
         return float("nan")
     before = status("VmRSS")
     seconds(function, inputs)
@@ -116,7 +123,8 @@ def square(size: int) -> None:
             return ours(*x)
 
     cases = [Case("MBDF", forward, inputs, backend.MODES)]
-    cases += [peer(name, size, inputs) for name in ("LMMSE", "LMMSE maxlog", "EP", "K-Best 64")]
+    names = "LMMSE", "LMMSE maxlog", "EP", "K-Best 64", "K-Best 64 real"
+    cases += [peer(name, size, inputs) for name in names]
     cases += [peer("MMSE-PIC", size, [*inputs, prior])]
     if not backend.TORCH:
         cases += [Case("MBDF, s per vector", ours, with_s_per_vector(inputs))]

@@ -1,6 +1,6 @@
 """Plot bit information against time per vector, for our settings and Sionna's detectors.
 
-    python benchmarks/tradeoff.py [PLOT.png]
+python benchmarks/tradeoff.py [PLOT.png]
 """
 
 import statistics

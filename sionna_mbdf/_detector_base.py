@@ -1,7 +1,7 @@
 """What all detectors share: Sionna's arguments, input checks, batching and output formats."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 
@@ -35,7 +35,7 @@ def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) 
     for name, value in {"h": h, "s": s}.items():
         if value is None:
             raise TypeError(f"{name} must be a tensor or an array, got None")
-    specs = {} if y is None else {"y": (y.shape, ("M",))}
+    specs: dict[str, Any] = {} if y is None else {"y": (y.shape, ("M",))}
     specs |= {"h": (h.shape, ("M", "num_streams")), "s": (s.shape, ("M", "M")), **more}
     size = _checks.shapes(specs, num_streams=num_streams).get("M")
     if not size:
@@ -48,7 +48,7 @@ def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) 
 class Detector(Layer):
     """A layer with the arguments and outputs of Sionna's `MaximumLikelihoodDetector`."""
 
-    _real_inputs = ("prior",)
+    _real_inputs: ClassVar[tuple[str, ...]] = ("prior",)
 
     def __init__(
         self,

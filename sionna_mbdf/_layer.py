@@ -34,7 +34,7 @@ class Layer(keras.layers.Layer):
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
         unknown = sorted(set(kwargs) - {"name", "trainable"})
         if unknown:
-            allowed = [p for p in inspect.signature(type(self).__init__).parameters][1:]
+            allowed = list(inspect.signature(type(self).__init__).parameters)[1:]
             raise TypeError(
                 f"{type(self).__name__} has no option {unknown[0]}={kwargs[unknown[0]]!r}; "
                 f"its options are {', '.join(p for p in allowed if p != 'kwargs')}, name, trainable"

@@ -113,7 +113,7 @@ def serialize(block: Any) -> Any:
     if block is None or isinstance(block, keras.layers.Layer):
         return keras.saving.serialize_keras_object(block)
     for name, (kind, arguments) in _BLOCKS.items():
-        if type(block) is kind:
+        if type(block) == kind:  # noqa: E721 - a subclass may have other arguments
             return {"block": name, "arguments": arguments(block) | {"precision": block.precision}}
     raise ValueError(
         f"a {type(block).__name__} has no config; use save_weights, or a Keras layer or one of "

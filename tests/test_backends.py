@@ -49,7 +49,9 @@ def test_stored_models_and_weights_give_the_stored_outputs(writer):
 
 def test_double_precision_resolves_what_single_cannot():
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 4, precision="double"), precision="double")
-    slopes = [(detect(LINK.y + t, LINK.h, LINK.s) - detect(*LINK.inputs)) / t for t in (1e-7, 1e-10)]
+    slopes = [
+        (detect(LINK.y + t, LINK.h, LINK.s) - detect(*LINK.inputs)) / t for t in (1e-7, 1e-10)
+    ]
     assert abs(slopes[0]).max() > 1
     assert_allclose(slopes[1], slopes[0], atol=1e-2)
 

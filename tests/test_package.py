@@ -29,14 +29,15 @@ def test_import_selects_the_backend_and_changes_no_setting(tmp_path):
 import os, random, matplotlib, numpy as np
 from sionna.phy import config
 def settings():
-    keras_variables = [name for name in os.environ if name.startswith(("KERAS", "XLA", "TF_ENABLE"))]
-    return (keras_variables, config.seed, config.precision, random.getstate(), np.geterr(),
+    variables = [name for name in os.environ if name.startswith(("KERAS", "XLA", "TF_ENABLE"))]
+    return (variables, config.seed, config.precision, random.getstate(), np.geterr(),
             np.random.get_state()[1].tolist(), matplotlib.rcParams.copy())
 before = settings()
 import sionna_mbdf, keras
 mode = keras.config.x64_mode()
 sionna_mbdf.MBDFDetector("bit", "app", 1, "qam", 2)([1], [[1]], [[1]])
-print(settings() == before, keras.config.x64_mode() == mode, keras.config.floatx(), keras.config.backend())
+print(settings() == before, keras.config.x64_mode() == mode)
+print(keras.config.floatx(), keras.config.backend())
 """
     done = python(code, tmp_path, KERAS_HOME=str(tmp_path))
     assert done.stdout.split() == ["True", "True", "float32", NEEDED], done.stderr

@@ -84,7 +84,7 @@ class Alphabet:
             return count ** (2 / len(self.factors)) * factor.spacing**2
         return self.energy * (6 * count / (self.size - 1))
 
-    def bit_tables(self, llr: Tensor) -> Tables:
+    def bit_tables(self, llr: Tensor) -> list[Tensor]:
         """The prior that independent bits with LLRs [K,m] give."""
         llr = ops.swapaxes(llr, 0, 1)
         one, zero = lanes.stored(-ops.softplus(-llr)), lanes.stored(-ops.softplus(llr))

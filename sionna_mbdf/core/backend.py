@@ -320,13 +320,16 @@ def on_host(function: Callable[..., np.ndarray], inputs: Tensors, dtype: str) ->
     return tf.numpy_function(lambda *x: function(*x).astype(dtype), inputs, dtype, stateful=False)
 
 
-def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
-    """Wrap `function` to run in one of `MODES`."""
+def compiled(function: Callable[..., Any], mode: str, loops: bool = False) -> Callable[..., Any]:
+    """Wrap `function` to run in one of `MODES`.
+
+    `loops` turns on AutoGraph, which is slow to trace, and which Sionna 1's trellis codes need.
+    """
     if mode == "eager":
         return function
     if TORCH:
         return torch.compile(function)
-    return tf.function(function, jit_compile=mode == "xla", autograph=False)
+    return tf.function(function, jit_compile=mode == "xla", autograph=loops)
 
 
 def no_gradient() -> contextlib.AbstractContextManager[Any]:
@@ -358,7 +361,9 @@ def arithmetic(function: Callable[..., Tensor], inputs: Tensors) -> tuple[int, i
         from torch.utils._python_dispatch import TorchDispatchMode
 
         class Counter(TorchDispatchMode):
-            def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            def __torch_dispatch__(
+                self, op: Any, _: Any, args: Any = (), kwargs: Any = None
+            ) -> Any:
                 out = op(*args, **(kwargs or {}))
                 if torch.is_tensor(out) and out.is_floating_point():
                     first = args[0].numel() if args and torch.is_tensor(args[0]) else 0

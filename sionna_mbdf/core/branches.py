@@ -76,8 +76,8 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
         )
         feedback = None
         if earlier:
-            weights = ops.stack([step.weight for step in steps])
-            feedback = (Pair.stack(earlier, axis=1).pick(stream) * weights).stored()
+            rows = [old.pick(stream) * s.weight for old, s in zip(earlier, steps, strict=True)]
+            feedback = Pair.stack(rows).stored()
         steps.append(Step(stream, variance, error, feedback, weight))
         if j == size - 1:
             break

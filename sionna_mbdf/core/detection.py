@@ -39,7 +39,7 @@ def detect(
     estimate = linear.posterior(known, gaussian)
     steps = branches.factorise(estimate, beta, order)
     found = paths.search(estimate, steps, beta, alphabet, tables, search.num_candidates, dtype)
-    top_beta = lanes.largest(beta)
+    top_beta = ops.max(beta, axis=0)  # equal values share its gradient, in every mode
     streams = [step.stream[0] for step in steps]
     for stage in range(1, search.num_stages):
         sweep = streams[::-1] if stage % 2 else streams

@@ -108,7 +108,8 @@ class Link:
         self._source, self._awgn = BinarySource(), AWGN()
         self._mapper = Mapper("qam", settings.num_bits)
         data, encode, self._decode = _code(settings, length)
-        self._encode = backend.compiled(encode, _PLAIN_MODE) if settings.code == "conv" else encode
+        self._loops = settings.code == "conv"
+        self._encode = backend.compiled(encode, _PLAIN_MODE, True) if self._loops else encode
         self._shape = [settings.batch_size, blocks, data]
 
     def __call__(self, x: float, rng: np.random.Generator | None = None) -> Draw:
@@ -127,7 +128,7 @@ class Link:
     def decoder(self, mode: str | None) -> Detect:
         """The function from LLRs to data bits, under XLA where that pays and `mode` allows."""
         xla = self.settings.code == "ldpc" and mode in (None, "xla") and not backend.TORCH
-        return backend.compiled(self._decode, "xla" if xla else _PLAIN_MODE)
+        return backend.compiled(self._decode, "xla" if xla else _PLAIN_MODE, self._loops)
 
     def receiver(self, detect: Detect, decode: Detect) -> Receiver:
         """Decode and count the output of `connect`. Bit information is the detector's."""
