@@ -47,6 +47,7 @@ class Layer(keras.layers.Layer):
         self._config = Config(precision=precision)
         self.built = True
 
+    @backend.unconverted
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs.pop("training", None)
         inputs = inspect.signature(self.call).bind(*args, **kwargs).arguments

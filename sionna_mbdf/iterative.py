@@ -166,6 +166,7 @@ class IterativeReceiver(Layer):
         """The interleaver, or `None`."""
         return self._permute.interleaver
 
+    @backend.unconverted
     def __call__(self, *inputs: Any, training: bool | None = None, **named: Any) -> Any:
         names = self._detecting.names
         given = list(

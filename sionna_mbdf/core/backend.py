@@ -332,6 +332,11 @@ def compiled(function: Callable[..., Any], mode: str, loops: bool = False) -> Ca
     return tf.function(function, jit_compile=mode == "xla", autograph=loops)
 
 
+def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep AutoGraph from rewriting a function that never branches on a tensor, to save time."""
+    return function if TORCH else tf.autograph.experimental.do_not_convert(function)
+
+
 def no_gradient() -> contextlib.AbstractContextManager[Any]:
     """A context in which nothing is recorded for a backward pass."""
     return torch.no_grad() if TORCH else contextlib.nullcontext()
