@@ -1,6 +1,7 @@
 """Every call that is specific to TensorFlow or to PyTorch."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -113,6 +114,17 @@ def barrier(*tensors: Tensor) -> Tensors:
     return [stored(x) if x.dtype.is_floating else xla.optimization_barrier(x)[0] for x in tensors]
 
 
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """`x[index]` element by element, where `index` broadcasts against `x[0]`."""
+    if TORCH:
+        index = index.reshape((1,) * (x.ndim - index.ndim) + index.shape)
+        return torch.take_along_dim(x, index.long(), 0)[0]
+    shape = keras.ops.shape(x)[1:]
+    stride = math.prod(shape)
+    offsets = tf.reshape(tf.range(stride), shape)
+    return tf.gather(tf.reshape(x, [-1]), offsets + index * stride)
+
+
 def tile_scale(reference: Tensor) -> int:
     """How many cache-sized tiles to process at once.
 
@@ -121,7 +133,9 @@ def tile_scale(reference: Tensor) -> int:
     """
     if reference.device.type != "cpu" if TORCH else tf.config.get_visible_devices("GPU"):
         return 256
-    return 1 if under_xla() else 32
+    if TORCH or tf.executing_eagerly():
+        return 32
+    return 1 if under_xla() else 8
 
 
 def scan(
@@ -155,7 +169,7 @@ def scan(
         body,
         (tf.constant(0), state, arrays),
         maximum_iterations=count,
-        parallel_iterations=1,
+        parallel_iterations=2,
     )
     stacked = [a.stack() for a in arrays]
     return state, [with_shape(x, (first.shape[0], *x.shape[1:])) for x in stacked]

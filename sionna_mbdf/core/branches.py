@@ -66,7 +66,7 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
     variances = estimate.prior.variance
     errors = estimate.error[:, None]
     steps: list[Step] = []
-    earlier: Pair | None = None  # the columns [j,K,L] of the streams decided so far
+    earlier: list[Pair] = []  # the columns [K,L] of the streams decided so far
     for j in range(size):
         stream = order[:, j] if j < order.shape[1] else lanes.stored(lanes.first_largest(-errors))
         variance = lanes.pick(variances[:, None], stream)
@@ -75,17 +75,17 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
             error, beta / (beta * error + (1.0 - beta) * variance)
         )
         feedback = None
-        if earlier is not None:
-            weights = ops.stack([step.weight for step in steps])
-            feedback = (earlier.transposed().pick(stream) * weights).stored()
+        if earlier:
+            rows = [old.pick(stream) * s.weight for old, s in zip(earlier, steps, strict=True)]
+            feedback = Pair.stack(rows).stored()
         steps.append(Step(stream, variance, error, feedback, weight))
         if j == size - 1:
             break
         column = columns.pick(stream)
-        if feedback is not None:
-            column = column - lanes.total(earlier, feedback[:, None], of=Pair.times_conj)
-        column = column.stored()
-        both = [column[None]] if earlier is None else [earlier, column[None]]
-        earlier = Pair.concatenate(both).map(lanes.stored)
-        errors = lanes.stored(ops.where(index == stream, _DECIDED, errors - column.abs2() * weight))
+        for old, factor in zip(earlier, feedback.unstack() if feedback else [], strict=True):
+            column = column - old.times_conj(factor)
+        earlier.append(column.stored())
+        errors = lanes.stored(
+            ops.where(index == stream, _DECIDED, errors - earlier[-1].abs2() * weight)
+        )
     return steps

@@ -70,7 +70,8 @@ class Axis(Factor):
 
     def label(self, row: Tensor) -> Tensor:
         """The labelling of 3GPP TS 38.211, which Sionna uses."""
-        return row ^ (row // 2) ^ (self.size // 2 - 1)
+        half = row >> 1 if isinstance(row, np.ndarray) else ops.right_shift(row, 1)
+        return row ^ half ^ (self.size // 2 - 1)
 
     def at(self, row: Tensor) -> Choice:
         """The level in a row."""

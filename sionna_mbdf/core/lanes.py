@@ -86,8 +86,10 @@ def first_largest(x: Tensor) -> Tensor:
 def pick(x: Tensor, index: Tensor) -> Tensor:
     """`x[index]` lane by lane, where `index` broadcasts against `x[0]`.
 
-    A tree of selections: unlike a gather it vectorises, and so does its gradient.
+    Under XLA it is a tree of selections: unlike a gather that vectorises, and so does its gradient.
     """
+    if not backend.under_xla() and x.shape[0] > 2:
+        return backend.take(x, ops.clip(index, 0, x.shape[0] - 1))
     while x.shape[0] > 1:
         skip = x.shape[0] // 2
         upper = index >= skip
