@@ -41,26 +41,29 @@ class Timing(NamedTuple):
 
 
 def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
-    """The most MB that a call holds at once, its output included."""
-    if not backend.TORCH:  # TensorFlow keeps freed memory, so ask its allocator
-        import tensorflow as tf
+    """The MB that a call needs beyond its inputs, on Linux.
 
-        tf.config.experimental.reset_memory_stats("CPU:0")
-        before = tf.config.experimental.get_memory_info("CPU:0")["current"]
-        seconds(function, inputs)
-        return (tf.config.experimental.get_memory_info("CPU:0")["peak"] - before) / 1e6
+    TensorFlow reuses memory that it has freed, so the growth of the process shows too little.
+    The pages that the call touches are counted too, and the larger figure is returned.
+    """
 
-    def status(key: str) -> float:
-        return int(re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+    def read(name: str, key: str) -> float:
+        return int(re.findall(rf"{key}:\s+(\d+)", (process / name).read_text())[0]) * 1024
 
+    process = Path("/proc/self")
+    given = sum(backend.to_numpy(x).nbytes for x in inputs)
     try:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-    except OSError:  # not Linux
+        for reset in "5", "2":  # the peak, and the marks on touched pages
+            (process / "clear_refs").write_text(reset)
+    except OSError:
         return float("nan")
-    before = status("VmRSS")
-    seconds(function, inputs)
-    return status("VmHWM") - before
+    before = read("status", "VmRSS")
+    output = function(*inputs)
+    pages = re.findall(r"Referenced:\s+(\d+) kB\nAnonymous:\s+(\d+)", (process / "smaps").read_text())
+    touched = sum(min(map(int, sizes)) for sizes in pages) * 1024
+    del output
+    return max(read("status", "VmHWM") - before, touched - given) / 1e6
 
 
 def measure(title: str, cases: Sequence[Case], rounds: int = 5) -> dict[str, Timing]:
@@ -76,6 +79,8 @@ def measure(title: str, cases: Sequence[Case], rounds: int = 5) -> dict[str, Tim
     times: dict[tuple[str, str], list[float]] = {key: [] for key in runs}
     for _ in range(rounds):
         for key, (wrapped, inputs, _first) in runs.items():
+            if sum(times[key]) > 4:  # slow calls vary little
+                continue
             spent = [seconds(wrapped, inputs)]
             while sum(spent) < 0.15:
                 spent.append(seconds(wrapped, inputs))

@@ -58,6 +58,8 @@ def add_weight(layer: keras.layers.Layer, beta: np.ndarray) -> keras.Variable:
 
 def value(theta: keras.Variable) -> Tensor:
     """β in float64. An optimiser that ignores constraints cannot push it out of [0, 1]."""
+    with backend.scope():
+        backend.constrain(theta)
     wide = backend.convert(theta, "float64")
     with backend.scope(wide):
         wide = wide + ops.stop_gradient(ops.clip(wide, 0.0, 1.0) - wide)

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import random
 import sys
 from importlib import metadata
 
@@ -31,9 +32,11 @@ def _load_keras() -> None:
             "import sionna_mbdf before keras."
         )
     os.environ["KERAS_BACKEND"] = needed
+    state = random.getstate()  # on PyTorch the import draws from it
     try:
         importlib.import_module("keras")
     finally:
+        random.setstate(state)
         if variable is None:
             del os.environ["KERAS_BACKEND"]
         else:

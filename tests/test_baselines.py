@@ -341,4 +341,4 @@ def test_numba_is_needed_only_for_the_searches():
         "baselines.LRSICDetector('bit', 'app', 2, 'qam', 2)\n"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "LRSICDetector needs Numba: pip install 'sionna-mbdf[baselines]'" in done.stderr
+    assert "LRSICDetector needs Numba: pip install numba" in done.stderr

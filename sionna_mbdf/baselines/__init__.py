@@ -1,7 +1,7 @@
 """The detectors of the paper's comparison that Sionna lacks.
 
 All take the positional arguments of `MBDFDetector` and are called as `(y, h, s, prior=None)`.
-The lattice and sphere detectors need Numba (`pip install 'sionna-mbdf[baselines]'`).
+The lattice and sphere detectors need Numba (the extra `baselines`).
 """
 
 from .lattice import LRLinearDetector, LRSICDetector

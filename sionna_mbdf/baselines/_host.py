@@ -25,9 +25,7 @@ class HostDetector(ChannelDetector):
         try:
             importlib.import_module("numba")
         except ImportError as error:
-            raise ImportError(
-                f"{type(self).__name__} needs Numba: pip install 'sionna-mbdf[baselines]'"
-            ) from error
+            raise ImportError(f"{type(self).__name__} needs Numba: pip install numba") from error
 
     def _on_grid(self) -> bool:
         return False

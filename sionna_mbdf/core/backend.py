@@ -351,6 +351,12 @@ def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
     return function if TORCH else tf.autograph.experimental.do_not_convert(function)
 
 
+def constrain(variable: keras.Variable) -> None:
+    """Apply a weight's constraint, as Keras's optimisers do after each step and PyTorch's do not."""
+    if TORCH and not torch.compiler.is_compiling():
+        variable.value.data.copy_(variable.constraint(variable.value.data))
+
+
 def no_gradient() -> contextlib.AbstractContextManager[Any]:
     """A context in which nothing is recorded for a backward pass."""
     return torch.no_grad() if TORCH else contextlib.nullcontext()

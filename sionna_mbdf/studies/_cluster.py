@@ -44,7 +44,7 @@ def _connect(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
     try:
         import distributed
     except ImportError:
-        raise ImportError("a scheduler needs Dask; install the extra sionna-mbdf[dask]") from None
+        raise ImportError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
     if isinstance(scheduler, distributed.Client):
         return contextlib.nullcontext(scheduler)
     if not isinstance(scheduler, str) or not scheduler:
