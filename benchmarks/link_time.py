@@ -47,7 +47,7 @@ def main() -> None:
             return decoder(detector(y, *estimator(y, no), no))
 
         runs = [backend.compiled(link, mode) for mode in modes]
-        times = [np.median([seconds(run, no) for _ in range(8)][1:]) for run in runs]
+        times = [np.median([seconds(run, no) for _ in range(4)][1:]) for run in runs]
         print_row([name, *(f"{1e3 * time:.0f}" for time in times)])
 
 

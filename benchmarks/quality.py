@@ -20,7 +20,7 @@ from common import (
     transmit,
 )
 
-CHUNK = 2000
+CHUNK = 2500
 SOFT = ("LMMSE", "EP", "K-Best 64", "MBDF")
 
 
@@ -45,6 +45,8 @@ def run(name: str, link: Link, hard: bool = False) -> np.ndarray:
     """The output of a detector, a chunk at a time."""
     y, h, s = link.inputs
     block = detector(name, *link.bits.shape[1:], hard)
+    if hard and name.startswith("K-Best") and not backend.TORCH:  # long enough to repay compiling
+        block = backend.compiled(lambda *x, layer=block: layer(*x), "xla")
     with backend.no_gradient():
         parts = [block(y[i : i + CHUNK], h[i : i + CHUNK], s) for i in range(0, len(y), CHUNK)]
     return np.concatenate([backend.to_numpy(part) for part in parts])

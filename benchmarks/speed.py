@@ -60,7 +60,9 @@ def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
         return float("nan")
     before = read("status", "VmRSS")
     output = function(*inputs)
-    pages = re.findall(r"Referenced:\s+(\d+) kB\nAnonymous:\s+(\d+)", (process / "smaps").read_text())
+    pages = re.findall(
+        r"Referenced:\s+(\d+) kB\nAnonymous:\s+(\d+)", (process / "smaps").read_text()
+    )
     touched = sum(min(map(int, sizes)) for sizes in pages) * 1024
     del output
     return max(read("status", "VmHWM") - before, touched - given) / 1e6
@@ -128,7 +130,7 @@ def square(size: int) -> None:
             return ours(*x)
 
     cases = [Case("MBDF", forward, inputs, backend.MODES)]
-    names = "LMMSE", "LMMSE maxlog", "EP", "K-Best 64", "K-Best 64 real"
+    names = ["LMMSE", "LMMSE maxlog", "EP", "K-Best 64"] + ["K-Best 64 real"] * (not backend.TORCH)
     cases += [peer(name, size, inputs) for name in names]
     cases += [peer("MMSE-PIC", size, [*inputs, prior])]
     if not backend.TORCH:
@@ -154,7 +156,8 @@ def sizes() -> None:
     ]:
         inputs = inputs_for(antennas, streams, size=size)
         cases = [Case(name, detector(name, streams, 4), inputs)]
-        cases += [peer(other, streams, inputs) for other in ("LMMSE maxlog", "EP")]
+        for other in "LMMSE maxlog", "EP":  # XLA slows both down, more with every stream
+            cases.append(peer(other, streams, inputs)._replace(modes=PEER_MODES[:1]))
         measure(f"{streams} streams on {antennas} antennas", cases, rounds=3)
 
 

@@ -37,7 +37,8 @@ def point(name: str, inputs: list, bits: np.ndarray) -> tuple[float, float]:
         [x if i == 2 else x[start : start + chunk] for i, x in enumerate(inputs)]
         for start in range(0, VECTORS, chunk)
     ]
-    for mode in backend.MODES[-1:] if name.startswith("MBDF") else backend.MODES[-2:]:
+    compiled_only = name.startswith(("MBDF", "K-Best"))  # speed.py shows the other modes
+    for mode in backend.MODES[-1:] if compiled_only else backend.MODES[-2:]:
         function = backend.compiled(lambda *x: block(*x), mode)
         seconds(function, parts[0])
         spent = [seconds(function, parts[0])]

@@ -130,7 +130,7 @@ class SISOConvDecoder(Layer):
         coded = ops.reshape(coded, (-1, k + self._tail, self._num_outputs))
         prior = ops.reshape(ops.broadcast_to(llr_a, (*batch, k)), (-1, k, 1))
         prior = ops.pad(prior, ((0, 0), (0, self._tail), (0, 0)))
-        llr = ops.transpose(ops.concatenate([prior, coded], axis=2))
+        llr = ops.transpose(ops.concatenate([prior, coded], axis=2), (2, 1, 0))
         llr = ops.clip(llr, -trellis.LLR_LIMIT, trellis.LLR_LIMIT)
 
         def decode(x: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class SISOConvDecoder(Layer):
 
         found = backend.recomputed(decode, llr)
         info = ops.reshape(ops.transpose(found[0, :k] + llr[0, :k]), (*batch, k))
-        extrinsic = ops.reshape(ops.transpose(found[1:]), (*batch, n))
+        extrinsic = ops.reshape(ops.transpose(found[1:], (2, 1, 0)), (*batch, n))
         return ops.cast(info > 0, self._rdtype) if self.hard_out else info, extrinsic
 
     def compute_output_spec(self, llr_ch: Any, llr_a: Any = None) -> tuple[keras.KerasTensor, ...]:

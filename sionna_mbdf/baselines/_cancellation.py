@@ -27,6 +27,10 @@ class Real(Pair):
         """The entries along the first axis."""
         return [Real(row) for row in ops.unstack(self.re)]
 
+    def rows(self) -> list[Pair]:
+        """Like `unstack`, but each entry keeps a first axis of size one."""
+        return [Real(row) for row in ops.split(self.re, len(self))]
+
     def __getitem__(self, index: Any) -> Pair:
         return Real(self.re[index])
 

@@ -163,16 +163,28 @@ def scan(
         return i + 1, new, [a.write(i, x) for a, x in zip(arrays, outputs, strict=True)]
 
     count = first.shape[0] if first.shape[0] is not None else tf.shape(first)[0]
-    arrays = [tf.TensorArray(dtype, size=count) for dtype in dtypes]
+    empty = [tf.TensorArray(dtype, size=count) for dtype in dtypes]
     _, state, arrays = tf.while_loop(
         lambda i, *_: i < count,
         body,
-        (tf.constant(0), state, arrays),
+        (tf.constant(0), state, empty),
         maximum_iterations=count,
         parallel_iterations=2,
     )
     stacked = [a.stack() for a in arrays]
+    for array, x in zip(empty, stacked, strict=True):
+        if under_xla() and x.shape[1:].is_fully_defined():
+            _replace(array.flow, tf.TensorArray(x.dtype, count, element_shape=x.shape[1:]).flow)
     return state, [with_shape(x, (first.shape[0], *x.shape[1:])) for x in stacked]
+
+
+def _replace(shapeless: Tensor, shaped: Tensor) -> None:
+    """Give a traced loop an output array of known shape, for which there is no public way.
+
+    Without the shape, which only tracing reveals, TensorFlow translates the body for XLA twice.
+    """
+    for op in shapeless.consumers():
+        op._update_input([x is shapeless for x in op.inputs].index(True), shaped)
 
 
 def _with_gradient(
@@ -352,7 +364,7 @@ def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def constrain(variable: keras.Variable) -> None:
-    """Apply a weight's constraint, as Keras's optimisers do after each step and PyTorch's do not."""
+    """Apply a weight's constraint, which Keras's optimisers do and PyTorch's do not."""
     if TORCH and not torch.compiler.is_compiling():
         variable.value.data.copy_(variable.constraint(variable.value.data))
 

@@ -63,25 +63,26 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) ->
         order = lanes.stored(weakest(estimate.error, beta.shape[0]))[:, None]
     columns = estimate.covariance.conj()[:, :, None]  # A is Hermitian
     index = lanes.constant(np.arange(size), beta, 3, "int32")
-    variances = estimate.prior.variance
+    variances = estimate.prior.variance[:, None]
     errors = estimate.error[:, None]
     steps: list[Step] = []
     earlier: list[Pair] = []  # the columns [K,L] of the streams decided so far
     for j in range(size):
         stream = order[:, j] if j < order.shape[1] else lanes.stored(lanes.first_largest(-errors))
-        variance = lanes.pick(variances[:, None], stream)
-        error = ops.maximum(lanes.pick(errors, stream), 1e-16 * variance)
+        pick = lanes.picker(stream, size)
+        variance = lanes.pick(variances, stream)
+        error = ops.maximum(pick(errors), 1e-16 * variance)
         error, weight = lanes.stored_together(
             error, beta / (beta * error + (1.0 - beta) * variance)
         )
         feedback = None
         if earlier:
-            rows = [old.pick(stream) * s.weight for old, s in zip(earlier, steps, strict=True)]
+            rows = [old.map(pick) * s.weight for old, s in zip(earlier, steps, strict=True)]
             feedback = Pair.stack(rows).stored()
         steps.append(Step(stream, variance, error, feedback, weight))
         if j == size - 1:
             break
-        column = columns.pick(stream)
+        column = columns.map(pick)
         for old, factor in zip(earlier, feedback.unstack() if feedback else [], strict=True):
             column = column - old.times_conj(factor)
         earlier.append(column.stored())

@@ -42,8 +42,14 @@ def stored_together(*tensors: Tensor) -> Sequence[Tensor]:
 
 
 def _rows(x: Any, count: int) -> Sequence[Any]:
-    rows = x.unstack() if hasattr(x, "unstack") else ops.unstack(x)
-    return rows if len(rows) == count else rows * count
+    """The rows with their axis kept: XLA would take one round of passes per row to drop it."""
+    if x.shape[0] == 1:
+        return [x] * count
+    return x.rows() if hasattr(x, "rows") else ops.split(x, count)
+
+
+def _each(function: Reduce, x: Any) -> Any:
+    return x.map(function) if hasattr(x, "rows") else function(x)
 
 
 def _fold(
@@ -56,10 +62,10 @@ def _fold(
     """
     count = max(x.shape[0] for x in operands)
     if not backend.under_xla() or count > _LONGEST_CHAIN:
-        terms = term(*operands)
-        return terms.map(reduce) if hasattr(terms, "unstack") else reduce(terms)
+        return _each(reduce, term(*operands))
     rows = zip(*(_rows(x, count) for x in operands), strict=True)
-    return functools.reduce(combine, itertools.starmap(term, rows))
+    result = functools.reduce(combine, itertools.starmap(term, rows))
+    return _each(lambda x: ops.squeeze(x, 0), result)
 
 
 def total(*operands: Any, of: Callable[..., Any] = lambda x: x) -> Any:
@@ -83,19 +89,33 @@ def first_largest(x: Tensor) -> Tensor:
     return last - largest(x, last - counting(x), of=lambda v, rest: ops.where(v == top, rest, 0))
 
 
-def pick(x: Tensor, index: Tensor) -> Tensor:
-    """`x[index]` lane by lane, where `index` broadcasts against `x[0]`.
+def picker(index: Tensor, size: int) -> Callable[[Tensor], Tensor]:
+    """The function `x[index]`, lane by lane, for `x` [size] whose rows broadcast against `index`.
 
     Under XLA it is a tree of selections: unlike a gather that vectorises, and so does its gradient.
     """
-    if not backend.under_xla() and x.shape[0] > 2:
-        return backend.take(x, ops.clip(index, 0, x.shape[0] - 1))
-    while x.shape[0] > 1:
-        skip = x.shape[0] // 2
-        upper = index >= skip
-        x = ops.where(upper, x[skip:], x[: x.shape[0] - skip])
-        index = ops.where(upper, index - skip, index)
-    return x[0]
+    if not backend.under_xla() and size > 2:
+        return functools.partial(backend.take, index=ops.clip(index, 0, size - 1))
+    levels = []
+    while size > 1:
+        skip = size // 2
+        levels.append(index >= skip)
+        size -= skip
+        index = ops.where(levels[-1], index - skip, index) if size > 1 else None
+
+    def select(x: Tensor) -> Tensor:
+        for upper in levels:
+            skip, odd = divmod(x.shape[0], 2)
+            low, high = (x[: skip + 1], x[skip:]) if odd else ops.split(x, 2)
+            x = ops.where(upper, high, low)
+        return ops.squeeze(x, 0)
+
+    return select
+
+
+def pick(x: Tensor, index: Tensor) -> Tensor:
+    """`x[index]` lane by lane; see `picker`."""
+    return picker(index, x.shape[0])(x)
 
 
 def merge_axes(x: Tensor, first: int = 0) -> Tensor:

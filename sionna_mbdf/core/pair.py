@@ -53,6 +53,10 @@ class Pair:
         """The entries along the first axis."""
         return list(map(Pair, ops.unstack(self.re), ops.unstack(self.im)))
 
+    def rows(self) -> list[Pair]:
+        """Like `unstack`, but each entry keeps a first axis of size one."""
+        return list(map(Pair, ops.split(self.re, len(self)), ops.split(self.im, len(self))))
+
     def __getitem__(self, index: Any) -> Pair:
         return Pair(self.re[index], self.im[index])
 
@@ -97,7 +101,7 @@ class Pair:
 
     def pick(self, index: Tensor) -> Pair:
         """See `lanes.pick`."""
-        return self.map(lanes.pick, index)
+        return self.map(lanes.picker(index, len(self)))
 
     def stored(self) -> Pair:
         """See `lanes.stored`."""
