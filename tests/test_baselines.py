@@ -288,6 +288,7 @@ class TestEveryBaseline:
         (SphereDecoder, "graph"),
     ],
 )
+@pytest.mark.slow("xla")
 def test_compiled_modes_agree_with_eager(cls, mode):
     d, detector = draw(16, 2, 2, 1, 8, "pam"), cls("bit", "maxlog", 2, "pam", 1)
     found = runner(detector, mode)(*d.inputs)
@@ -333,6 +334,7 @@ def test_lattice_detectors_refuse_custom_points():
         LRLinearDetector("bit", "app", 2, constellation=Constellation("custom", 3, points=PSK))
 
 
+@pytest.mark.slow
 def test_numba_is_needed_only_for_the_searches():
     script = (
         "import sys; sys.modules['numba'] = None\n"

@@ -95,6 +95,7 @@ def test_gradients_match_finite_differences_of_brute_force(mode):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 

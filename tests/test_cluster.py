@@ -28,6 +28,7 @@ def address(tmp_path_factory):
         yield cluster.scheduler_address
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path):
     client, marker = os.getpid(), tmp_path / "killed"
 
@@ -58,6 +59,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path)
     assert marker.exists()
 
 
+@pytest.mark.slow
 def test_compare_gives_the_same_counts_with_a_scheduler(address, tmp_path):
     flags = "--streams 2 --antennas 2 --code none --batch-size 100 --detectors mbdf lmmse"
     flags += " --snr 10 20 --max-batches 3"

@@ -29,6 +29,7 @@ def test_it_prints_and_stores_counts_throughput_and_a_plot(tmp_path, capsys):
     assert compare(tmp_path, flags, quick="--max-batches 2") == result
 
 
+@pytest.mark.slow
 def test_a_killed_command_was_quiet_and_resumes_to_the_same_counts(tmp_path):
     flags = f"{SMALL} --detectors lmmse --snr 10 --max-batches 100 --min-errors 99999"
     command = [sys.executable, "-m", "sionna_mbdf", "compare", *QUICK.split(), *flags.split()]

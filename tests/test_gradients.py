@@ -30,6 +30,7 @@ def slope(function, step=1e-7):
     [(mode, 2, {}) for mode in MODES]
     + [("eager", 4, {}), ("eager", 3, {"num_stages": 2, "soft_feedback": True})],
 )
+@pytest.mark.slow("graph", "eager-3")
 def test_all_gradients_match_finite_differences(mode, streams, options):
     link = draw(600 if mode == "xla" else 12, 4, streams, snr_db=10)  # two tiles under XLA
     beta = np.linspace(0.8, 0.97, streams)
@@ -106,6 +107,7 @@ def test_gradients_reach_trainable_points(mode):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_a_compiled_function_with_unknown_batch_size():
     import tensorflow as tf
 

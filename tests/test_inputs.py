@@ -111,6 +111,7 @@ def test_ties_give_the_same_right_output_on_every_call(detect):
     assert errors(detect(*link.inputs), link) == 0
 
 
+@pytest.mark.slow("xla")
 def test_extreme_priors_give_finite_extrinsic_output(mode):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 4), mode)
     signs = 2.0 * LINK.bits - 1

@@ -144,6 +144,7 @@ class Custom(keras.layers.Layer):
         (Custom, {"num_bits_per_symbol": 2, "detector_is_extrinsic": False}),
     ],
 )
+@pytest.mark.slow
 def test_iterating_removes_errors(make, options):
     interleaver = RandomInterleaver(3)
     link = make_link(conv(), 62, interleaver, batch=32)
@@ -152,6 +153,7 @@ def test_iterating_removes_errors(make, options):
     assert errors(last, link) < 0.7 * errors(first, link)
 
 
+@pytest.mark.slow
 def test_takes_the_adaptive_detector():
     interleaver, decoder = RandomInterleaver(3), SISOConvDecoder(conv())
     link = make_link(conv(), 2, interleaver, no=0.1, fixed=True)
@@ -260,6 +262,7 @@ def test_the_gradient_of_beta_matches_finite_differences():
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 

@@ -68,6 +68,7 @@ def test_batch_dimensions_broadcast(batches):
         ([(None, None), (None, 1), ()], [[(3, 700), (3, 1), ()]]),
     ],
 )
+@pytest.mark.slow("calls0-True")
 def test_unknown_batch_dimensions(jit, signature, calls):
     import tensorflow as tf
 
@@ -81,6 +82,7 @@ def test_unknown_batch_dimensions(jit, signature, calls):
 
 @pytest.mark.parametrize("mode", MODES[1:])
 @pytest.mark.parametrize(("output", "hard"), [("symbol", False), ("symbol", True)])
+@pytest.mark.slow("xla")
 def test_compiled_modes_agree_with_eager_for_other_options(mode, output, hard):
     link = draw(9, 3, 2, 2)
     prior = [np.random.default_rng(0).normal(size=(9, 2, 4))] * (not hard)

@@ -101,6 +101,7 @@ def test_a_symbol_prior_decides_where_the_channel_is_silent():
 
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.slow("True")
 def test_two_receivers_compile_with_an_unknown_batch_size(xla):
     import tensorflow as tf
 

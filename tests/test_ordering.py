@@ -123,6 +123,7 @@ def test_batch_shapes(make):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_xla_with_unknown_batch_size():
     import tensorflow as tf
 

@@ -378,6 +378,7 @@ def test_broken_items_stay_alone(single):
 @pytest.mark.parametrize(
     ("options", "antennas"), [({}, 4), (EXACT, 4), (EXACT | {"statistics": "sample"}, 2)]
 )
+@pytest.mark.slow
 def test_degenerate_channels_have_finite_gradients(options, antennas):
     h = draw(5, antennas).h
     h[0], h[1], h[2, :, 0], h[3, :, 1] = 0, 1, 0, h[3, :, 0]

@@ -39,6 +39,7 @@ def tiny(experiment):
 
 
 @pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "adaptive-16qam"])
+@pytest.mark.slow
 def test_each_experiment_runs_and_stores_its_counts(name, tmp_path, monkeypatch, capsys):
     experiment = tiny(EXPERIMENTS[name])
     monkeypatch.setitem(EXPERIMENTS, name, experiment)
@@ -53,6 +54,7 @@ def test_each_experiment_runs_and_stores_its_counts(name, tmp_path, monkeypatch,
             assert all(counts.ber < 0.3 for counts in curve.values())
 
 
+@pytest.mark.slow
 def test_timing_is_stored_with_its_command(tmp_path):
     experiment = tiny(EXPERIMENTS["complexity"])
     result = experiment.run(experiment.quick, folder=tmp_path, progress=False)

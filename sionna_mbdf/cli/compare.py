@@ -53,7 +53,7 @@ def add_parser(subparsers: Any) -> None:
     limits.add_argument(
         "--min-errors", type=int, default=100, metavar="N", help="block errors (default: 100)"
     )
-    limits.add_argument("--max-batches", type=int, default=8, metavar="N", help="default: 8")
+    limits.add_argument("--max-batches", type=int, default=3, metavar="N", help="default: 3")
     parser.add_argument("--no-timing", action="store_true", help="do not measure throughput")
     parser.add_argument("--no-plot", action="store_true", help="do not draw the plot")
     add_run_flags(parser)

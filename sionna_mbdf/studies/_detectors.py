@@ -32,7 +32,7 @@ KINDS = {
     "published": _Kind("sionna_mbdf.published", "PublishedMBDFDetector"),
     "lmmse": _Kind(_SIONNA, "LinearDetector", {"equalizer": "lmmse"}, _GRAPH_FIRST),
     "ep": _Kind(_SIONNA, "EPDetector", modes=_GRAPH_FIRST),
-    "kbest": _Kind(_SIONNA, "KBestDetector", {"k": 64}),
+    "kbest": _Kind(_SIONNA, "KBestDetector", {"k": 64}, modes=("xla",)),
     "mmse-pic": _Kind(_SIONNA, "MMSEPICDetector", {"num_iter": 4}, _GRAPH_FIRST),
     "ml": _Kind(_SIONNA, "MaximumLikelihoodDetector"),
     "sic": _Kind(_BASELINES, "SICDetector"),
