@@ -69,18 +69,20 @@ def main(path: str) -> None:
             for text, (time, information) in points.items():
                 print_row([names[text], f"{time:.2f}", f"{information:.3f}"])
                 default = names is ours and text == list(ours)[-1]
+                left = names is ours and text.endswith("9") and not default
                 panel.annotate(
                     text + " (default)" * default,
                     (time, information),
-                    xytext=(6, -3),
+                    xytext=(-6 if left else 6, 2 if default else -4),
+                    ha="right" if left else "left",
                     textcoords="offset points",
                     fontsize=8,
                 )
         panel.set(xscale="log", title=title, xlabel="Time per vector in µs (less is better)")
-        panel.margins(x=0.15)
+        panel.margins(x=0.2)
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("Bit information of the LLRs (more is better)")
-    panels[0].legend(loc="lower right", fontsize=8)
+    panels[0].legend(loc="center right", fontsize=8)
     figure.savefig(path, dpi=120)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
@@ -114,7 +114,7 @@ class RLSLayer(Layer):
     """A layer that learns the channel from `y` and `pilots`, and can carry its `state`."""
 
     _complex_inputs = ("y", "pilots")
-    _real_inputs = ("prior", "state")
+    _real_inputs: ClassVar[tuple[str, ...]] = ("prior", "state")
 
     def _add_rls(self, forgetting_factor: float, colored_noise: bool, return_state: bool) -> None:
         self.forgetting_factor = _checks.number(

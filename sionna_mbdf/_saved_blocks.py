@@ -112,8 +112,9 @@ def serialize(block: Any) -> Any:
         return block.tolist()
     if block is None or isinstance(block, keras.layers.Layer):
         return keras.saving.serialize_keras_object(block)
+    exact = type(block)  # a subclass may have other arguments
     for name, (kind, arguments) in _BLOCKS.items():
-        if type(block) == kind:  # noqa: E721 - a subclass may have other arguments
+        if exact is kind:
             return {"block": name, "arguments": arguments(block) | {"precision": block.precision}}
     raise ValueError(
         f"a {type(block).__name__} has no config; use save_weights, or a Keras layer or one of "
