@@ -1,6 +1,7 @@
 """The interleavers of an iterative receiver behind one interface."""
 
 import reprlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,14 @@ class Interleaving:
         if isinstance(self.interleaver, np.ndarray):
             order = np.argsort(self.interleaver) if undo else self.interleaver
             return ops.take(llr, lanes.constant(order, llr, 0, "int32"), axis=len(llr.shape) - 1)
+        drawn = isinstance(self.interleaver, interleaving.RandomInterleaver)
+        if undo and drawn and backend.under_xla():
+            warnings.warn(
+                "Sionna's RandomInterleaver draws another permutation under XLA. Compile the "
+                "transmitter too, or give the interleaver as an integer permutation; otherwise "
+                "half of the decoded bits will be wrong.",
+                stacklevel=2,
+            )
         if not self.interleaver.built:  # some cannot build themselves in a call with `inverse`
             self.interleaver(llr)
         return self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))

@@ -153,6 +153,16 @@ def test_iterating_removes_errors(make, options):
     assert errors(last, link) < 0.7 * errors(first, link)
 
 
+@pytest.mark.skipif(backend.TORCH, reason="only XLA changes the permutation")
+def test_a_random_interleaver_under_xla_warns_and_fits_a_compiled_transmitter():
+    interleaver = RandomInterleaver(3)
+    link = make_link(conv(), 30, runner(interleaver, "xla"), no=1e-3)
+    receiver = IterativeReceiver(pic(), SISOConvDecoder(conv()), interleaver, 2)
+    with pytest.warns(UserWarning, match="another permutation under XLA"):
+        found = runner(receiver, "xla")(*map(tensor, link.inputs))
+    assert errors(found, link) == 0
+
+
 @pytest.mark.slow
 def test_takes_the_adaptive_detector():
     interleaver, decoder = RandomInterleaver(3), SISOConvDecoder(conv())

@@ -54,6 +54,14 @@ def test_each_experiment_runs_and_stores_its_counts(name, tmp_path, monkeypatch,
             assert all(counts.ber < 0.3 for counts in curve.values())
 
 
+def test_a_compiled_receiver_undoes_the_interleaving_of_the_coded_link():
+    coded = dataclasses.replace(
+        EXPERIMENTS["coded"], streams=1, contenders={"SIC": EXPERIMENTS["coded"].contenders["SIC"]}
+    )
+    link, receivers = coded.setup(Plan((), 4, mode="xla", data_slots=16, pilot_slots=4))
+    assert receivers["SIC"](50, link(50, np.random.default_rng(0)))["pass 5"].ber == 0
+
+
 @pytest.mark.slow
 def test_timing_is_stored_with_its_command(tmp_path):
     experiment = tiny(EXPERIMENTS["complexity"])

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 from sionna.phy.fec.conv import ConvEncoder
-from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.mapping import BinarySource, Mapper
 
+from ..._interleaving import Interleaving
 from ...bcjr import SISOConvDecoder
 from ...core import backend
 from ...iterative import IterativeReceiver
@@ -88,19 +88,24 @@ def paper_encoder() -> ConvEncoder:
     return ConvEncoder(gen_poly=("111", "101"), terminate=True)
 
 
+def _permutation(length: int) -> np.ndarray:
+    """Sionna's `RandomInterleaver` would permute differently in the receivers that use XLA."""
+    return np.random.default_rng(1).permutation(length)
+
+
 class Coded(Tracking):
     """One interleaved codeword per stream. RLS starts again in every iteration."""
 
     def _code(self, length: int) -> tuple[int, float, Any]:
-        encoder, interleaver = paper_encoder(), RandomInterleaver(seed=1)
-        return length // 2 - _MEMORY, 0.5, lambda bits: interleaver(encoder(bits))
+        encoder, interleave = paper_encoder(), Interleaving(_permutation(length))
+        return length // 2 - _MEMORY, 0.5, lambda bits: interleave(encoder(bits), undo=False)
 
     def receiver(self, contender: Contender, plan: Plan) -> Receiver:
         """Count after the first and the last iteration."""
         receiver = IterativeReceiver(
             contender.tracking(self.streams, self.num_bits, False),
             SISOConvDecoder(paper_encoder(), hard_out=True),
-            RandomInterleaver(seed=1),
+            _permutation(plan.data_slots * self.num_bits),
             _ITERATIONS,
             return_all=True,
         )
