@@ -23,7 +23,7 @@ VECTORS = 8192
 PEERS = ["LMMSE", "MMSE-PIC 4", "EP", "K-Best 16", "K-Best 64"]
 SETTINGS = {  # (streams, SNR in dB): our (branches, candidates); the last is the default
     (4, 17): [(1, 1), (1, 9), (2, 4), (4, 4), (4, 9)],
-    (8, 15): [(1, 9), (2, 9), (4, 4), (8, 9)],
+    (8, 15): [(1, 9), (2, 9), (4, 9), (8, 4), (8, 9)],
 }
 
 

@@ -1,6 +1,6 @@
 """What all detectors share: Sionna's arguments, input checks, batching and output formats."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import keras
@@ -130,7 +130,7 @@ class ChannelDetector(Detector):
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""
         operands = self._all_operands(y, h, s, prior)
-        return self._apply(self._detect, operands, self._readout.output_dtype)
+        return self._apply(self._detect, operands, self._readout.output_dtype, key=self._key())
 
     def _all_operands(
         self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
@@ -145,14 +145,19 @@ class ChannelDetector(Detector):
         return operands
 
     def _apply(
-        self, function: Callable[..., Any], operands: dict[str, Operand], dtype: str, tile: int = 0
+        self,
+        function: Callable[..., Any],
+        operands: dict[str, Operand],
+        dtype: str,
+        tile: int = 0,
+        key: Hashable = None,
     ) -> Tensor:
         """Run `function(alphabet, prior=..., **operands)` on tiles in lane layout."""
 
         def kernel(points: Pair | None = None, prior: Tensor | None = None, **rest: Any) -> Any:
             return function(self._modulation.alphabet(points, self._rdtype), prior=prior, **rest)
 
-        return batching.apply(kernel, operands, dtype, tile or self._tile(operands))
+        return batching.apply(kernel, operands, dtype, tile or self._tile(operands), key)
 
     def compute_output_spec(self, y: Any, h: Any, s: Any, prior: Any = None) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""
@@ -167,6 +172,10 @@ class ChannelDetector(Detector):
     def _operands(self, h: Tensor, s: Tensor) -> dict[str, Operand]:
         """Further inputs of `_detect`, such as weights."""
         return {}
+
+    def _key(self) -> Hashable:
+        """All options that `_detect` depends on, if `torch.compile` should compile it."""
+        return None
 
     def _work(self) -> int:
         """Roughly how many numbers `_detect` holds per vector."""

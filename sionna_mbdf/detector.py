@@ -1,6 +1,6 @@
 """The multi-branch MMSE decision-feedback detector."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from keras import ops
@@ -163,6 +163,10 @@ class MBDFDetector(BranchingDetector):
 
     def _on_grid(self) -> bool:
         return self._modulation.is_grid(self.num_candidates)
+
+    def _key(self) -> Hashable:
+        modulation = self._modulation.kind, self.num_bits_per_symbol
+        return type(self), modulation, self._search, self._readout
 
     def _work(self) -> int:
         per_stream = 2 * self._num_paths + 4 * self.num_streams * self.num_branches

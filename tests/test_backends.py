@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import draw, gaussian_prior, runner, tensor, to_numpy
+from support import draw, gaussian_prior, gradients, runner, tensor, to_numpy
 
 from sionna_mbdf import MBDFDetector, PublishedMBDFDetector
 from sionna_mbdf.core import backend
@@ -62,6 +62,39 @@ def test_layers_follow_the_device_of_their_inputs(kind):
     detector = kind("bit", "app", 4, "qam", 4)
     output = detector(*(tensor(x).to("meta") for x in INPUTS))
     assert (output.device.type, output.shape) == ("meta", (16, 4, 4))
+
+
+@pytest.mark.torch
+def test_torch_compile_keeps_the_gradients_and_follows_beta():
+    import torch
+
+    link = draw(2100, 2, 2, num_bits=2)  # several tiles, of which the last is short
+    detector = MBDFDetector("bit", "app", 2, "qam", 2, beta=0.9, num_candidates=1)
+    published = PublishedMBDFDetector("bit", "app", 2, "qam", 2, num_branches=2)
+
+    def loss(*inputs):
+        return torch.sum(torch.tanh(detector(*inputs) / 8) + torch.tanh(published(*inputs) / 8))
+
+    compiled, known = torch.compile(loss), len(backend._kernels)
+    for beta in (0.9, 0.6):
+        detector.beta = beta
+        with torch.compiler.set_stance(force_backend="aot_eager"):  # needs no C++ compiler
+            pairs = [gradients(f, link.inputs, detector.weights) for f in (compiled, loss)]
+        for found, expected in zip(*pairs, strict=True):
+            assert_allclose(found, expected, rtol=1e-2, atol=1e-3 * np.abs(expected).max())
+    assert len(backend._kernels) == known + 1
+
+
+@pytest.mark.torch
+def test_torch_compile_of_a_layer_tells_options_apart():
+    import torch
+
+    link = draw(8, 2, 2)
+    for options in ({}, {"hard_out": True}, {"num_candidates": 4}):
+        detector = MBDFDetector("bit", "app", 2, "qam", 4, **options)
+        with torch.compiler.set_stance(force_backend="eager"):
+            found = runner(torch.compile(detector))(*link.inputs)
+        assert_allclose(found, runner(detector)(*link.inputs), atol=1e-4)
 
 
 if __name__ == "__main__":

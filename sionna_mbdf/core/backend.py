@@ -1,9 +1,10 @@
 """Every call that is specific to TensorFlow or to PyTorch."""
 
 import contextlib
+import functools
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -23,6 +24,7 @@ else:
 MODES = ("eager", "compile") if TORCH else ("eager", "graph", "xla")
 
 _tracing = threading.local()
+_kernels: dict[Hashable, Callable[..., Tensor]] = {}
 
 
 def convert(x: Any, dtype: str) -> Tensor:
@@ -30,7 +32,7 @@ def convert(x: Any, dtype: str) -> Tensor:
     if isinstance(x, keras.Variable):
         x = x.value
     if TORCH:
-        x = x if torch.is_tensor(x) else torch.tensor(np.asarray(x))
+        x = x if isinstance(x, torch.Tensor) else torch.tensor(np.asarray(x))
         return x.to(getattr(torch, dtype))
     x = tf.convert_to_tensor(x if tf.is_tensor(x) else np.asarray(x))
     if "complex" in dtype and not x.dtype.is_complex:
@@ -98,6 +100,26 @@ def under_xla() -> bool:
     return getattr(_tracing, "xla", False) or control_flow_util.GraphOrParentsInXlaContext(graph)
 
 
+def fused() -> bool:
+    """Whether a compiler will fuse the code being traced, on either backend."""
+    return getattr(_tracing, "kernel", False) or under_xla()
+
+
+def in_torch_compile() -> bool:
+    """Whether a layer was called from code under `torch.compile`."""
+    return getattr(_tracing, "compile", False)
+
+
+@contextlib.contextmanager
+def _flag(name: str, value: bool = True) -> Iterator[None]:
+    before = getattr(_tracing, name, False)
+    setattr(_tracing, name, value)
+    try:
+        yield
+    finally:
+        setattr(_tracing, name, before)
+
+
 def barrier(*tensors: Tensor) -> Tensors:
     """Make XLA store `tensors`, and their gradients, instead of recomputing them.
 
@@ -125,7 +147,7 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return tf.gather(tf.reshape(x, [-1]), offsets + index * stride)
 
 
-def tile_scale(reference: Tensor) -> int:
+def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     """How many cache-sized tiles to process at once.
 
     Compiled CPU code is fastest on tiles that fit in the cache. Where each operation has a
@@ -134,7 +156,7 @@ def tile_scale(reference: Tensor) -> int:
     if reference.device.type != "cpu" if TORCH else tf.config.get_visible_devices("GPU"):
         return 256
     if TORCH or tf.executing_eagerly():
-        return 32
+        return 2 if compiled else 32
     return 1 if under_xla() else 8
 
 
@@ -198,14 +220,11 @@ def _with_gradient(
         def gradient(*upstream: Tensor) -> Tensors:
             # A tape outside a compiled function traces this outside the XLA context,
             # although XLA compiles it too.
-            before, _tracing.xla = getattr(_tracing, "xla", False), compiled
-            try:
+            with _flag("xla", compiled):
                 # If that tape saw the inputs, TensorFlow would build all higher derivatives of
                 # the loops, which `barrier` does not have.
                 values = [tf.stop_gradient(x) for x in args]
                 return backward(values, [tf.convert_to_tensor(g) for g in upstream])
-            finally:
-                _tracing.xla = before
 
         return forward(*args), gradient
 
@@ -293,8 +312,12 @@ def map_tiles(
     if isinstance(count, int) and count == 1:
         return function(*tiled, *shared)
     if TORCH:
+        length = len(tiled[0])
+        if in_torch_compile():  # a shorter last tile would be compiled anew
+            index = torch.arange(count * size, device=tiled[0].device).clamp(max=length - 1)
+            tiled = [x[index] for x in tiled]
         tiles = zip(*(x.split(size) for x in tiled), strict=True)
-        return torch.cat([function(*tile, *shared) for tile in tiles])
+        return torch.cat([function(*tile, *shared) for tile in tiles])[:length]
     length = tiled[0].shape[0] if tiled[0].shape[0] is not None else tf.shape(tiled[0])[0]
     split_at = len(tiled)
 
@@ -358,9 +381,41 @@ def compiled(function: Callable[..., Any], mode: str, loops: bool = False) -> Ca
     return tf.function(function, jit_compile=mode == "xla", autograph=loops)
 
 
+def torch_kernel(function: Callable[..., Tensor], key: Hashable) -> Callable[..., Tensor]:
+    """`function`, recorded as tensor operations and compiled once per `key` and input shapes."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def run(*tensors: Tensor) -> Tensor:
+        inputs = [x.resolve_conj().contiguous() for x in tensors]
+        signature = key, *((x.shape, x.dtype, x.device) for x in inputs)
+        if signature not in _kernels:
+            with _flag("kernel"):
+                graph = make_fx(function)(*inputs)
+            _kernels[signature] = torch.compile(graph, dynamic=False)
+        return _kernels[signature](*inputs)
+
+    return run
+
+
 def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep AutoGraph from rewriting a function that never branches on a tensor, to save time."""
-    return function if TORCH else tf.autograph.experimental.do_not_convert(function)
+    """Keep AutoGraph or Dynamo from reading the Python code of a layer's call.
+
+    AutoGraph only costs time, since nothing branches on a tensor. Dynamo takes minutes over
+    Keras and NumPy and leaves small pieces, no faster than eager mode; see `torch_kernel`.
+    """
+    if not TORCH:
+        return tf.autograph.experimental.do_not_convert(function)
+
+    @torch.compiler.disable
+    def hidden(*args: Any, **kwargs: Any) -> Any:
+        with _flag("compile"):
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 def constrain(variable: keras.Variable) -> None:

@@ -6,7 +6,7 @@ derives from the channel alone is computed once for all T vectors.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from keras import ops
@@ -138,14 +138,17 @@ def apply(
     operands: Mapping[str, Operand],
     dtype: str,
     tile: int,
+    key: Hashable = None,
 ) -> Tensor:
     """Run `kernel(**operands)` in lane layout, about `tile` vectors at a time.
 
     The result has the broadcast batch axes followed by the kernel's own. `kernel` must read
-    no variable: pass weights as operands without batch axes.
+    no variable: pass weights as operands without batch axes. `torch.compile` reaches it only if
+    it has a `key`, which must be equal only for kernels that compute the same.
     """
     reference = next(iter(operands.values())).tensor
-    layout = _Layout(list(operands.values()), tile * backend.tile_scale(reference))
+    compiled = key is not None and backend.in_torch_compile()
+    layout = _Layout(list(operands.values()), tile * backend.tile_scale(reference, compiled))
     common = {k: layout.flatten(x) for k, x in operands.items() if layout.is_common(x)}
     tiled = {k: layout.flatten(x) for k, x in operands.items() if k not in common}
 
@@ -154,4 +157,7 @@ def apply(
         return layout.from_lanes(kernel(**dict(named)))
 
     inputs = list(tiled.values()), list(common.values())
-    return layout.restore(backend.map_tiles(run, *inputs, layout.tiles, layout.height, dtype))
+    each = (
+        backend.torch_kernel(run, (key, *tiled, *common, layout.vectors_last)) if compiled else run
+    )
+    return layout.restore(backend.map_tiles(each, *inputs, layout.tiles, layout.height, dtype))

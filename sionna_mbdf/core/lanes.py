@@ -92,9 +92,9 @@ def first_largest(x: Tensor) -> Tensor:
 def picker(index: Tensor, size: int) -> Callable[[Tensor], Tensor]:
     """The function `x[index]`, lane by lane, for `x` [size] whose rows broadcast against `index`.
 
-    Under XLA it is a tree of selections: unlike a gather that vectorises, and so does its gradient.
+    Compiled, it is a tree of selections: unlike a gather that vectorises, and so does its gradient.
     """
-    if not backend.under_xla() and size > 2:
+    if not backend.fused() and size > 2:
         return functools.partial(backend.take, index=ops.clip(index, 0, size - 1))
     levels = []
     while size > 1:

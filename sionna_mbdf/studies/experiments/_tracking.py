@@ -182,7 +182,7 @@ CODED = Coded(
     8,
     "16qam",
     _ITERATING,
-    quick=Plan((10, 13, 16), 16, mode="xla", data_slots=250, pilot_slots=50),
+    quick=Plan((7, 8, 9, 10, 13), 16, mode="xla", data_slots=250, pilot_slots=50),
     full=_full(6, 22, data_slots=1000, trials=64),
     panels={
         title: [f"{name}, pass {i}" for name in _ITERATING]
