@@ -9,6 +9,11 @@ import nbformat
 from nbclient import NotebookClient
 
 
+def is_log(output: nbformat.NotebookNode) -> bool:
+    """Whether an output of a cell is a log line. TensorFlow writes some to stdout."""
+    return output.get("name") == "stderr" or output.get("text", "").startswith("WARNING:tensorflow")
+
+
 def run(path: Path, store: bool) -> None:
     """Execute one notebook. Log lines are not stored."""
     notebook = nbformat.read(path, as_version=4)
@@ -16,7 +21,7 @@ def run(path: Path, store: bool) -> None:
     if store:
         for cell in notebook.cells:
             if cell.cell_type == "code":
-                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
+                cell.outputs = [out for out in cell.outputs if not is_log(out)]
         nbformat.write(notebook, path)
     print(f"{path.name}: ok", flush=True)
 

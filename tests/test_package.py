@@ -67,6 +67,13 @@ def test_the_readme_example_detects():
     assert ((llr > 0) != bits).mean() < 0.01
 
 
+@pytest.mark.slow
+def test_the_training_example_lowers_beta():
+    scope = {}
+    exec(examples("docs/training.md")[0], scope)
+    assert 0.95 < backend.to_numpy(scope["detector"].beta).min() < 0.999
+
+
 @pytest.mark.torch
 def test_the_pytorch_example_trains():
     scope = {}

@@ -27,7 +27,7 @@ def tiny(experiment):
     plan = Plan((point,), 24, data_slots=2, pilot_slots=4)
     streams = (
         experiment.streams
-        if experiment.name in ("branches", "diversity", "stages", "ordering")
+        if experiment.name in ("branches", "diversity", "stages", "ordering", "shortcuts")
         else 2
     )
     contenders = experiment.contenders

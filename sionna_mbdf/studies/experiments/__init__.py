@@ -2,7 +2,7 @@
 
 from ._complexity import COMPLEXITY
 from ._exit import EXIT
-from ._known_channel import BRANCHES, DIVERSITY, ORDERING
+from ._known_channel import BRANCHES, DIVERSITY, ORDERING, SHORTCUTS
 from ._parameters import BETA, STAGES
 from ._tracking import ADAPTIVE_16QAM, ADAPTIVE_QPSK, CODED, JAKES
 
@@ -20,6 +20,7 @@ EXPERIMENTS = {
         DIVERSITY,
         STAGES,
         BETA,
+        SHORTCUTS,
     )
 }
 

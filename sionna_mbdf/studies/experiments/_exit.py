@@ -104,7 +104,7 @@ class Exit(Experiment):
 
     def draw(self, result: Result, figure: Any) -> None:
         """The chart, with the decoder's axes swapped."""
-        figure.set_size_inches(8, 5.6)
+        figure.set_size_inches(10, 5.6)
         ax = figure.subplots()
         for marker, (name, curve) in zip("osD^vP<X>*h", self._best(result).items(), strict=False):
             values = np.array([counts.information for counts in curve.values()])
@@ -117,7 +117,7 @@ class Exit(Experiment):
         ax.set(xlabel="A-priori information of the detector", ylim=limits)
         ax.set_ylabel("Extrinsic information of the detector")
         ax.grid(alpha=0.3)
-        ax.legend(fontsize="small", loc="lower right")
+        ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 EXIT = Exit(

@@ -137,3 +137,29 @@ DIVERSITY = Diversity(
     quick=Plan((12, 16, 20, 24), 40_000, max_batches=10, min_errors=150),
     full=Plan(tuple(range(8, 33, 4)), 100_000, max_batches=2000, min_errors=1000, mode="xla"),
 )
+
+_ONE_BRANCH = {
+    f"L=1, {n or 'exact'} filter{' iterations' if n else 's'}": REPAIRED.but(
+        num_branches=1, filter_iterations=n
+    )
+    for n in (2, 8, 32, None)
+}
+_SELECTIONS = {
+    "L=4, approximate IMMSE": REPAIRED.but(selection="approximate_immse"),
+    "L=4, exact IMMSE": REPAIRED.but(selection="exact_immse"),
+    "L=4, nearest vector": REPAIRED,
+}
+
+SHORTCUTS = KnownChannel(
+    "shortcuts",
+    "Few filter iterations and the approximate IMMSE: 4×4 16-QAM, β=1, known channel",
+    4,
+    "16qam",
+    {"Default": DEFAULT, "Linear": LINEAR, **_ONE_BRANCH, **_SELECTIONS},
+    quick=Plan((10, 14, 18), 20_000),
+    full=_FULL,
+    panels={
+        "Filters": ["Default", "Linear", *_ONE_BRANCH],
+        "Choice of the branch, with exact filters": ["Default", "Linear", *_SELECTIONS],
+    },
+)
