@@ -15,16 +15,16 @@ from sionna_mbdf.core import backend
 CODES = {"(7,5)": ("111", "101"), "(133,171)": ("1011011", "1111001")}
 
 
-def seconds(function, llr, repeats):
-    """The shortest of several runs, after one that compiles."""
-    times = []
-    for _ in range(repeats + 1):
+def seconds(functions, llr, repeats):
+    """Each function's median time. They take turns, after a round that compiles."""
+    times = np.zeros((repeats + 1, len(functions)))
+    for turn in np.ndindex(times.shape):
         start = time.perf_counter()
         with backend.no_gradient():
-            result = function(llr)
+            result = functions[turn[1]](llr)
         backend.to_numpy(result[0])
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+        times[turn] = time.perf_counter() - start
+    return np.median(times[1:], axis=0)
 
 
 def main():
@@ -34,7 +34,7 @@ def main():
     parser.add_argument("--modes", nargs="+", choices=backend.MODES, default=default)
     parser.add_argument("--batch", type=int, default=256)
     parser.add_argument("--bits", type=int, default=510, help="information bits per codeword")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=30)
     args = parser.parse_args()
 
     print("Million information bits per second\n")
@@ -53,10 +53,8 @@ def main():
                 SISOConvDecoder(encoder, "maxlog"),
                 BCJRDecoder(encoder, hard_out=False, algorithm="maxlog"),
             ]
-            cells = []
-            for decoder in decoders:
-                function = backend.compiled(lambda llr, d=decoder: d(llr), mode, loops=True)
-                cells.append(args.batch * args.bits / seconds(function, llr, args.repeats) / 1e6)
+            functions = [backend.compiled(lambda x, d=d: d(x), mode, loops=True) for d in decoders]
+            cells = args.batch * args.bits / seconds(functions, llr, args.repeats) / 1e6
             print(f"| {name} | {mode} | {' | '.join(f'{c:.3g}' for c in cells)} |", flush=True)
 
 

@@ -144,7 +144,7 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     shape = keras.ops.shape(x)[1:]
     stride = math.prod(shape)
     offsets = tf.reshape(tf.range(stride), shape)
-    return tf.gather(tf.reshape(x, [-1]), offsets + index * stride)
+    return tf.gather_nd(tf.reshape(x, [-1]), (offsets + index * stride)[..., None])
 
 
 def tile_scale(reference: Tensor, compiled: bool = False) -> int:
@@ -157,7 +157,7 @@ def tile_scale(reference: Tensor, compiled: bool = False) -> int:
         return 256
     if TORCH or tf.executing_eagerly():
         return 2 if compiled else 32
-    return 1 if under_xla() else 8
+    return 1 if under_xla() else 16
 
 
 def scan(

@@ -45,6 +45,10 @@ def _combine(x: Tensor, summed: bool) -> Tensor:
         return x[0]
     if not summed:
         return lanes.largest(x)
+    if x.shape[0] == 2:  # one exponential suffices
+        a, b = ops.unstack(x)
+        top, low = ops.where(a > b, a, b), ops.where(a > b, b, a)
+        return top + ops.log(1.0 + ops.exp(low - top))
     top = lanes.stored(ops.stop_gradient(lanes.largest(x)))
     return top + ops.log(lanes.total(ops.exp(x - top)))
 
