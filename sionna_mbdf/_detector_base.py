@@ -173,7 +173,7 @@ class ChannelDetector(Detector):
         """Further inputs of `_detect`, such as weights."""
         return {}
 
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[object, ...] | None:
         """All options that `_detect` depends on, if `torch.compile` should compile it."""
         return None
 

@@ -1,6 +1,6 @@
 """The multi-branch MMSE decision-feedback detector."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from keras import ops
@@ -164,7 +164,7 @@ class MBDFDetector(BranchingDetector):
     def _on_grid(self) -> bool:
         return self._modulation.is_grid(self.num_candidates)
 
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[object, ...] | None:
         modulation = self._modulation.kind, self.num_bits_per_symbol
         return type(self), modulation, self._search, self._readout
 
