@@ -1,5 +1,9 @@
 """The BCJR algorithm in the log domain, with the batch as the last axis."""
 
+import functools
+import operator
+from collections.abc import Sequence
+
 import numpy as np
 from keras import ops
 
@@ -39,24 +43,22 @@ def _rows(x: Tensor, index: np.ndarray, axis: int = 0) -> Tensor:
     return ops.take(x, lanes.constant(index, x, 0, "int32"), axis=axis)
 
 
-def _combine(x: Tensor, summed: bool) -> Tensor:
-    """Log-sum-exp or maximum over the first axis."""
-    if x.shape[0] == 1:
-        return x[0]
-    if not summed:
-        return lanes.largest(x)
-    if x.shape[0] == 2:  # one exponential suffices
-        a, b = ops.unstack(x)
-        top, low = ops.where(a > b, a, b), ops.where(a > b, b, a)
-        return top + ops.log(1.0 + ops.exp(low - top))
-    top = lanes.stored(ops.stop_gradient(lanes.largest(x)))
-    return top + ops.log(lanes.total(ops.exp(x - top)))
+def _combine(terms: Sequence[Tensor], summed: bool) -> Tensor:
+    """Log-sum-exp or maximum, in elementwise operations that XLA fuses."""
+    top = functools.reduce(lambda a, b: ops.where(b > a, b, a), terms)
+    if not summed or len(terms) == 1:
+        return top
+    if len(terms) == 2:  # one exponential suffices
+        a, b = terms
+        return top + ops.log(1.0 + ops.exp(ops.where(b > a, a, b) - top))
+    top = ops.stop_gradient(top)
+    return top + ops.log(functools.reduce(operator.add, (ops.exp(x - top) for x in terms)))
 
 
 def _state_metrics(
-    trellis: Trellis, metrics: Tensor, terminated: bool, summed: bool
+    trellis: Trellis, costs: Tensor, terminated: bool, summed: bool
 ) -> tuple[Tensor, Tensor]:
-    """From label metrics [labels,T,B], the metrics [S,T,B] of the states before and after a step.
+    """From the bits' metrics [1+R,2,T,B], the states' metrics [S,T,B] before and after a step.
 
     The forward and the backward recursion share one loop, which halves its overhead.
     """
@@ -65,21 +67,23 @@ def _state_metrics(
     # Tables [edge, state, direction] into tensors whose rows are [state or label, direction].
     sources = np.stack([arriving.T // 2 * 2, trellis.target.T * 2 + 1], axis=-1)
     labels = np.stack([trellis.label.ravel()[arriving].T * 2, trellis.label.T * 2 + 1], axis=-1)
-    sources, labels = (lanes.constant(x, metrics, 0, "int32") for x in (sources, labels))
-    length, batch = metrics.shape[1], ops.shape(metrics)[2]
+    sources, labels = (lanes.constant(x, costs, 0, "int32") for x in (sources, labels))
+    length, batch = costs.shape[2], ops.shape(costs)[3]
 
     def step(state: Tensor, row: Tensor) -> tuple[Tensor, list[Tensor]]:
         edges = ops.take(state, sources, axis=0) + ops.take(row, labels, axis=0)
-        new = lanes.stored(_combine(lanes.stored(edges), summed))
+        new = lanes.stored(_combine(ops.unstack(lanes.stored(edges)), summed))
         new = new - lanes.stored(ops.stop_gradient(lanes.largest(new)))
         return ops.reshape(new, (2 * num_states, batch)), [state]
 
     start = np.zeros((num_states, 2))
     start[1:, : 2 if terminated else 1] = _IMPOSSIBLE
-    start = lanes.constant(start.ravel(), metrics, 1) + ops.zeros_like(metrics[0, 0])
-    both = ops.stack([metrics, ops.flip(metrics, 1)], axis=1)
-    both = ops.swapaxes(ops.reshape(both, (2 * num_labels, length, batch)), 0, 1)
-    _, (states,) = backend.scan(step, start, both, [backend.dtype_of(metrics)])
+    start = lanes.constant(start.ravel(), costs, 1) + ops.zeros_like(costs[0, 0, 0])
+    both = lanes.stored(ops.stack([costs, ops.flip(costs, 2)], axis=3))[:, :, :, None]
+    is_one = lanes.constant(trellis.bits.T[:, None], costs, dtype="bool")
+    both = lanes.total(is_one, both[:, 1], both[:, 0], of=ops.where)
+    both = ops.reshape(both, (length, 2 * num_labels, batch))
+    _, (states,) = backend.scan(step, start, both, [backend.dtype_of(costs)])
     states = ops.transpose(ops.reshape(states, (length, num_states, 2, batch)), (2, 1, 0, 3))
     return lanes.stored(states[0]), lanes.stored(ops.flip(states[1], 1))
 
@@ -89,17 +93,18 @@ def extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> 
     # The likelier value of a bit costs exactly nothing, so huge LLRs do not drown small ones.
     one = ops.where(llr < 0, llr, 0.0)
     both = lanes.stored(ops.stack([one - llr, one], axis=1))
-    costs = [_rows(both[j], column) for j, column in enumerate(trellis.bits.T)]
-    alpha, beta = _state_metrics(trellis, sum(costs[1:], costs[0]), terminated, summed)
+    alpha, beta = _state_metrics(trellis, both, terminated, summed)
 
     # In a linear code all labels have equally many edges, and half of them have a given bit set.
     edges = np.argsort(trellis.label.ravel(), kind="stable").reshape(len(trellis.bits), -1).T
     around = _rows(alpha, edges // 2) + _rows(beta, trellis.target.ravel()[edges])
-    around = lanes.stored(_combine(around, summed))
+    around = ops.unstack(lanes.stored(_combine(ops.unstack(around), summed)))
+    costs = [ops.unstack(x) for x in ops.unstack(both)]
     results = []
-    for j, column in enumerate(trellis.bits.T):
-        others = sum(costs[:j] + costs[j + 1 :], around)
-        halves = _rows(others, np.argsort(column, kind="stable").reshape(2, -1).T)
-        sides = _combine(lanes.stored(halves), summed)
-        results.append(sides[1] - sides[0])
+    for j in range(len(costs)):
+        sides: list[list[Tensor]] = [[], []]
+        for metric, bits in zip(around, trellis.bits, strict=True):
+            others = (costs[i][bit] for i, bit in enumerate(bits) if i != j)
+            sides[bits[j]].append(sum(others, metric))
+        results.append(lanes.stored(_combine(sides[1], summed) - _combine(sides[0], summed)))
     return ops.clip(ops.stack(results), -LLR_LIMIT, LLR_LIMIT)
