@@ -56,7 +56,8 @@ class MBDFDetector(BranchingDetector):
         it is chosen per stream and vector.
     soft_feedback : bool, optional
         Replace the linear detector in the blend by a branch that feeds back posterior means.
-        It helps at low SNR with many streams, and is on by default for more than 8.
+        It helps where streams are weak. By default it is on where it adds little to the time:
+        for more than 8 streams, and with at least twice as many antennas as streams.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. With `None` they saturate near 69 in
         single and 690 in double precision.
@@ -123,12 +124,10 @@ class MBDFDetector(BranchingDetector):
         self.num_candidates = _checks.count("num_candidates", num_candidates)
         if list_weight is not None:
             list_weight = _checks.number("list_weight", list_weight, 0, 1)
-        soft_feedback = self.num_streams > 8 if soft_feedback is None else soft_feedback
+        if soft_feedback is not None:
+            soft_feedback = _checks.flag("soft_feedback", soft_feedback)
         self._search = detection.Search(
-            self.num_candidates,
-            self.num_stages,
-            list_weight,
-            _checks.flag("soft_feedback", soft_feedback),
+            self.num_candidates, self.num_stages, list_weight, soft_feedback
         )
         if self._num_paths > MAX_PATHS:
             raise ValueError(
@@ -145,7 +144,7 @@ class MBDFDetector(BranchingDetector):
         self._config.add(
             num_candidates=self.num_candidates,
             list_weight=list_weight,
-            soft_feedback=self._search.soft_feedback,
+            soft_feedback=soft_feedback,
             train_noise_scale=bool(train_noise_scale),
         )
 
@@ -194,4 +193,5 @@ class MBDFDetector(BranchingDetector):
         noise_scale: Tensor = 1.0,
     ) -> Tensor:
         known = linear.statistics(linear.whiten(y, h, s, noise_scale))
-        return detection.detect(known, prior, beta, order, alphabet, self._search, self._readout)
+        search = self._search.for_size(len(h), self.num_streams)
+        return detection.detect(known, prior, beta, order, alphabet, search, self._readout)

@@ -117,6 +117,17 @@ def test_a_further_stage_adds_the_neighbours_of_the_best_path():
         assert_allclose(found[i], np.clip(expected, -30, 30), atol=1e-6)
 
 
+@pytest.mark.parametrize(("antennas", "streams", "on"), [(5, 3, False), (6, 3, True), (9, 9, True)])
+def test_soft_feedback_is_the_default_for_tall_and_large_systems(antennas, streams, on):
+    link = draw(8, antennas, streams, snr_db=5)
+
+    def llr(**options):
+        return double("bit", "app", streams, "qam", 4, num_branches=1, **options)(*link.inputs)
+
+    assert_array_equal(llr(), llr(soft_feedback=on))
+    assert abs(llr() - llr(soft_feedback=not on)).max() > 0.01
+
+
 def test_soft_feedback_is_one_sweep_of_expectation_propagation():
     link, order = draw(20, snr_db=10), [3, 1, 0, 2]
     options = {"ordering": [order], "soft_feedback": True, "list_weight": 0.0, "llr_clip": None}

@@ -1,6 +1,6 @@
 """The multi-branch detector from sufficient statistics to output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keras import ops
 
@@ -21,7 +21,14 @@ class Search:
     num_candidates: int
     num_stages: int
     list_weight: float | None
-    soft_feedback: bool
+    soft_feedback: bool | None
+
+    def for_size(self, num_antennas: int, num_streams: int) -> "Search":
+        """The options with `soft_feedback` settled: by default, on where other work dwarfs it."""
+        if self.soft_feedback is not None:
+            return self
+        tall = num_streams > 1 and num_antennas >= 2 * num_streams
+        return replace(self, soft_feedback=tall or num_streams > 8)
 
 
 def detect(
@@ -66,7 +73,7 @@ def detect(
         blend = pooling.Blend(0.0, 1.0, 1.0)
     else:
         top_beta = ops.cast(top_beta, dtype)
-        blend = pooling.trust(pooled.log_listed, snr, top_beta, search.soft_feedback)
+        blend = pooling.trust(pooled.log_listed, snr, top_beta, bool(search.soft_feedback))
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)
     masses = [listed * blend.listed + plain * blend.linear for listed, plain in both]
     return readout.soft(readout.logits(masses, prior) * blend.scale, prior, valid)
