@@ -57,7 +57,7 @@ def shapes(specs: Mapping[str, tuple[Shape, Sequence[str]]], **fixed: int) -> di
     Axes of the same name must agree, and the batch axes before them must broadcast.
     """
     sizes = dict(fixed)
-    batches = {}
+    batches: dict[str, Shape] = {}
     for name, (shape, axes) in specs.items():
         shape = tuple(shape)
         cut = len(shape) - len(axes)
@@ -66,9 +66,10 @@ def shapes(specs: Mapping[str, tuple[Shape, Sequence[str]]], **fixed: int) -> di
             size is not None and sizes.setdefault(axis, size) != size
             for axis, size in zip(axes, shape[cut:], strict=True)
         ):
+            earlier = ", ".join(f"{other} {list(specs[other][0])}" for other in batches)
             raise ValueError(
                 f"{name} must have shape [...,{','.join(axes)}]{known and f' with {known}'}, "
-                f"got {list(shape)}"
+                f"got {list(shape)}{earlier and f' beside {earlier}'}"
             )
         batches[name] = shape[:cut]
     broadcast(batches)

@@ -35,6 +35,11 @@ def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) 
     for name, value in {"h": h, "s": s}.items():
         if value is None:
             raise TypeError(f"{name} must be a tensor or an array, got None")
+    if len(s.shape) < 2:
+        raise ValueError(
+            f"s must be the noise covariance [...,M,M], such as no * eye(M), got shape "
+            f"{list(s.shape)}; for resource grids, see sionna_mbdf.ofdm"
+        )
     specs: dict[str, Any] = {} if y is None else {"y": (y.shape, ("M",))}
     specs |= {"h": (h.shape, ("M", "num_streams")), "s": (s.shape, ("M", "M")), **more}
     size = _checks.shapes(specs, num_streams=num_streams).get("M")
@@ -68,6 +73,11 @@ class Detector(Layer):
         super().__init__(precision, **kwargs)
         if llr_clip is not None:
             llr_clip = _checks.number("llr_clip", llr_clip, 0, above=True)
+        if hasattr(num_streams, "fft_size"):
+            raise TypeError(
+                "num_streams must be an integer, got a resource grid; the layers for those "
+                "are in sionna_mbdf.ofdm"
+            )
         self.num_streams = _checks.count("num_streams", num_streams, _checks.MAX_STREAMS)
         self._readout = Readout(
             bits=_checks.option("output", output, ("bit", "symbol")) == "bit",
@@ -122,10 +132,11 @@ class ChannelDetector(Detector):
     def _check(self, y: Any, h: Any, s: Any, prior: Any = None) -> None:
         if y is None:
             raise TypeError("y must be a tensor or an array, got None")
+        check_channel(self.num_streams, h, s, y)
         if prior is not None:
             self._check_prior(prior)
-        more = {} if prior is None else {"prior": (prior.shape, ("num_streams", "values"))}
-        check_channel(self.num_streams, h, s, y, **more)
+            more = {"prior": (prior.shape, ("num_streams", "values"))}
+            check_channel(self.num_streams, h, s, y, **more)
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""

@@ -123,6 +123,8 @@ class IterativeReceiver(Layer):
             self.trainable = False  # again, so that it reaches the detector
 
         why = "" if detecting.takes_prior else f"{type(detector).__name__} takes no prior"
+        if why and type(detector).__module__.startswith(f"{__package__}.ofdm"):
+            why += " on a resource grid; use ofdm.MBDFDetectorWithPrior"
         if not decoding.iterates:
             why = f"{type(decoder).__name__} returns no coded bits"
         num_iter = (1 if why else 5) if num_iter is None else num_iter

@@ -178,10 +178,11 @@ def test_bad_arguments_are_refused(options, message):
 @pytest.mark.parametrize(
     ("output", "change", "message"),
     [
-        ("bit", {"y": LINK.y[:, :3]}, r"h must.*M=3.*\[7, 4, 4\]"),
+        ("bit", {"y": LINK.y[:, :3]}, r"h must.*M=3.*\[7, 4, 4\] beside y \[7, 3\]"),
         ("bit", {"h": LINK.h[..., :3]}, r"h must.*num_streams=4.*\[7, 4, 3\]"),
         ("bit", {"s": LINK.s[..., :3]}, r"s must.*M,M.*\[7, 4, 3\]"),
-        ("bit", {"s": 0.1}, r"s must.*M,M.*\[\]"),
+        ("bit", {"s": 0.1}, r"s must.*M,M.*no \* eye.*\[\]"),
+        ("bit", {"s": 0.0, "prior": 0.1}, r"sionna_mbdf\.ofdm"),
         ("bit", {"s": None}, r"s must.*None"),
         ("bit", {"y": LINK.y[:5]}, r"batch.*y \[5\], h \[7\]"),
         ("bit", {"y": "abc"}, r"y must hold numbers"),

@@ -67,6 +67,14 @@ def test_the_readme_example_detects():
     assert ((llr > 0) != bits).mean() < 0.01
 
 
+@pytest.mark.parametrize(("page", "most"), [("adaptive.md", 0.05), ("baselines.md", 0.01)])
+def test_the_examples_of_a_page_detect(page, most):
+    scope = {}
+    exec("".join(examples(f"docs/{page}")), scope)
+    llr, bits = (backend.to_numpy(scope[name]) for name in ("llr", "bits"))
+    assert ((llr > 0) != bits[..., -llr.shape[-3] :, :, :]).mean() < most
+
+
 @pytest.mark.slow
 def test_the_training_example_lowers_beta():
     scope = {}

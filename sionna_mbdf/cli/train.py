@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import itertools
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
@@ -108,6 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
     if choice.options.get("train_noise_scale"):
         print(f"Learned noise scale: {trained.noise_scale:.3g}")
     print(f"Counts:  {result.path}\nPlot:    {figure}\nWeights: {path}")
+    print(f"To compare them: sionna-mbdf compare --weights {shlex.quote(str(path))}")
 
 
 def _train(

@@ -134,7 +134,7 @@ class Choice(NamedTuple):
             for name in {"k", "l", "num_iter"} & set(arguments):
                 _checks.count(f"{name} of {self.kind}", arguments[name])
         if self.kind == "kbest":
-            _checks.count("streams (for kbest)", link.streams, link.antennas)
+            _checks.count("streams (for kbest)", link.streams, link.antennas, why="the antennas")
         if self.kind == "ml":
             bits = link.streams * link.num_bits
             _checks.count("bits per vector (for ml; sphere has no limit)", bits, _MAX_ML_BITS)

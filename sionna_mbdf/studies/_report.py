@@ -93,7 +93,7 @@ def plot(
     rate = _checks.option("metric", metric, METRICS) != "information"
     if ax is None:
         ax = Figure(figsize=(7, 4.8), layout="constrained").subplots()
-    drawn = False
+    drawn = missing = False
     for i, (name, curve) in enumerate(_chosen(result, curves).items()):
         xs = sorted(curve)
         y = np.array([getattr(curve[x], metric) for x in xs])
@@ -102,6 +102,7 @@ def plot(
         spans = np.abs(np.array([curve[x].interval(metric) for x in xs]).T - y)
         style = {"marker": _MARKERS[i % len(_MARKERS)], "linestyle": ("-", "--", ":")[i // 10 % 3]}
         ax.errorbar(xs, y, spans, label=name, markersize=5, capsize=2, elinewidth=0.7, **style)
+        missing |= bool(rate and np.isnan(y).any())
     if rate and drawn:
         ax.set_yscale("log")
     elif rate:
@@ -111,7 +112,8 @@ def plot(
     ax.set(xlabel=result.x_label, ylabel=METRICS[metric], title=title)
     ax.grid(which="both", alpha=0.3)
     if ax.containers:
-        ax.legend(fontsize="small")
+        note = "Points without errors are left out" if drawn and missing else None
+        ax.legend(fontsize="small", title=note, title_fontsize="x-small")
     if path is not None:
         ax.figure.savefig(path, dpi=150)
     return ax
