@@ -4,9 +4,9 @@ python benchmarks/decoder.py [--modes xla graph] [--batch 256] [--bits 510]
 """
 
 import argparse
-import time
 
 import numpy as np
+from common import seconds
 from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder
 
 from sionna_mbdf import SISOConvDecoder
@@ -15,15 +15,12 @@ from sionna_mbdf.core import backend
 CODES = {"(7,5)": ("111", "101"), "(133,171)": ("1011011", "1111001")}
 
 
-def seconds(functions, llr, repeats):
+def median_seconds(functions, llr, repeats):
     """Each function's median time. They take turns, after a round that compiles."""
-    times = np.zeros((repeats + 1, len(functions)))
-    for turn in np.ndindex(times.shape):
-        start = time.perf_counter()
-        with backend.no_gradient():
-            result = functions[turn[1]](llr)
-        backend.to_numpy(result[0])
-        times[turn] = time.perf_counter() - start
+    # Indexing outside the compiled function keeps the coded bits in the work that is timed.
+    calls = [lambda x, f=f: f(x)[0] for f in functions]
+    with backend.no_gradient():
+        times = [[seconds(call, [llr]) for call in calls] for _ in range(repeats + 1)]
     return np.median(times[1:], axis=0)
 
 
@@ -54,7 +51,7 @@ def main():
                 BCJRDecoder(encoder, hard_out=False, algorithm="maxlog"),
             ]
             functions = [backend.compiled(lambda x, d=d: d(x), mode, loops=True) for d in decoders]
-            cells = args.batch * args.bits / seconds(functions, llr, args.repeats) / 1e6
+            cells = args.batch * args.bits / median_seconds(functions, llr, args.repeats) / 1e6
             print(f"| {name} | {mode} | {' | '.join(f'{c:.3g}' for c in cells)} |", flush=True)
 
 

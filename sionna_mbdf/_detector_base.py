@@ -50,6 +50,13 @@ def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) 
     return size
 
 
+def _batch_shape(y: Any, h: Any, s: Any, prior: Any) -> tuple[int | None, ...]:
+    """The shape that the inputs' batch dimensions broadcast to; an error if they do not."""
+    batches = {"y": y.shape[:-1], "h": h.shape[:-2], "s": s.shape[:-2]}
+    batches |= {} if prior is None else {"prior": prior.shape[:-2]}
+    return _checks.broadcast(batches)
+
+
 class Detector(Layer):
     """A layer with the arguments and outputs of Sionna's `MaximumLikelihoodDetector`."""
 
@@ -135,8 +142,7 @@ class ChannelDetector(Detector):
         check_channel(self.num_streams, h, s, y)
         if prior is not None:
             self._check_prior(prior)
-            more = {"prior": (prior.shape, ("num_streams", "values"))}
-            check_channel(self.num_streams, h, s, y, **more)
+            _batch_shape(y, h, s, prior)
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""
@@ -172,9 +178,7 @@ class ChannelDetector(Detector):
 
     def compute_output_spec(self, y: Any, h: Any, s: Any, prior: Any = None) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""
-        batches = {"y": y.shape[:-1], "h": h.shape[:-2], "s": s.shape[:-2]}
-        batches |= {} if prior is None else {"prior": prior.shape[:-2]}
-        return self._output_spec(_checks.broadcast(batches))
+        return self._output_spec(_batch_shape(y, h, s, prior))
 
     def _on_grid(self) -> bool:
         """Whether decisions can be made axis by axis."""

@@ -8,6 +8,7 @@ import pytest
 from sionna.phy import channel, nr
 from sionna.phy import ofdm as sionna_ofdm
 from sionna.phy.channel import tr38901
+from sionna.phy.fec.conv import ConvEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import MaximumLikelihoodDetector, StreamManagement
 from support import MODES, gaussian, gaussian_prior, gradients, runner, tensor, to_numpy
@@ -302,3 +303,13 @@ def test_refuses_bad_shapes(position, shape, message):
     inputs[position] = np.ones(shape)
     with pytest.raises(ValueError, match=message):
         ofdm.MBDFDetectorWithPrior("bit", "app", *link.layout, "qam", 2)(*inputs)
+
+
+def test_the_wrong_class_for_a_grid_is_told_the_right_one():
+    layout = make_link().layout
+    with pytest.raises(TypeError, match=r"resource grid.*sionna_mbdf\.ofdm"):
+        sionna_mbdf.MBDFDetector("bit", "app", *layout, "qam", 2)
+    detector = ofdm.MBDFDetector("bit", "app", *layout, "qam", 2)
+    decoder = sionna_mbdf.SISOConvDecoder(ConvEncoder(gen_poly=("111", "101")))
+    with pytest.raises(ValueError, match=r"num_iter.*ofdm\.MBDFDetectorWithPrior"):
+        sionna_mbdf.IterativeReceiver(detector, decoder, num_iter=2)
