@@ -10,8 +10,8 @@ from sionna_mbdf import (
     DecisionDirectedDetector,
     MBDFDetector,
     RLSChannelEstimator,
+    backend,
 )
-from sionna_mbdf.core import backend
 
 # isort: split
 from sionna.phy import config

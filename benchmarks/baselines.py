@@ -3,7 +3,7 @@
 import numpy as np
 
 from sionna_mbdf import MBDFDetector, baselines
-from sionna_mbdf.core.backend import to_numpy
+from sionna_mbdf.backend import to_numpy
 
 # isort: split
 from sionna.phy import config

@@ -9,8 +9,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import numpy as np
 
-from sionna_mbdf import MBDFDetector
-from sionna_mbdf.core import backend
+from sionna_mbdf import MBDFDetector, backend
 
 # isort: split
 from sionna.phy import mimo

@@ -9,8 +9,7 @@ import numpy as np
 from common import seconds
 from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder
 
-from sionna_mbdf import SISOConvDecoder
-from sionna_mbdf.core import backend
+from sionna_mbdf import SISOConvDecoder, backend
 
 CODES = {"(7,5)": ("111", "101"), "(133,171)": ("1011011", "1111001")}
 

@@ -20,9 +20,8 @@ from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import MMSEPICDetector
 from sionna.phy.utils import complex_normal
 
-from sionna_mbdf import IterativeReceiver, MBDFDetector, SISOConvDecoder
-from sionna_mbdf.core import backend
-from sionna_mbdf.core.backend import to_numpy
+from sionna_mbdf import IterativeReceiver, MBDFDetector, SISOConvDecoder, backend
+from sionna_mbdf.backend import to_numpy
 
 STREAMS, BITS = 4, 4
 SNRS = {"conv": [8, 9, 10, 11, 12], "ldpc": [9, 9.5, 10, 10.5]}

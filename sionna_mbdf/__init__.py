@@ -7,11 +7,11 @@ from . import _environment  # noqa: F401 - must come first: it selects the Keras
 
 # isort: split
 from . import baselines, ofdm, ordering
-from .adaptive import AdaptiveMBDFDetector
-from .bcjr import SISOConvDecoder
+from .adaptive.detector import AdaptiveMBDFDetector
+from .adaptive.estimation import DecisionDirectedDetector, RLSChannelEstimator
 from .detector import MBDFDetector
-from .estimation import DecisionDirectedDetector, RLSChannelEstimator
-from .iterative import IterativeReceiver
+from .iterative.bcjr import SISOConvDecoder
+from .iterative.receiver import IterativeReceiver
 from .published import PublishedMBDFDetector
 
 __version__ = "0.1.0"

@@ -5,15 +5,16 @@ from typing import Any
 
 from keras import ops
 
-from . import _checks
-from ._branching import BranchingDetector
-from ._layer import register
-from .core import backend, detection, linear
+from . import backend
+from .backend import Tensor
+from .core import detection, linear
 from .core.alphabet import Alphabet
-from .core.backend import Tensor
 from .core.batching import Operand
 from .core.pair import Pair
-from .ordering import WeakestFirstOrdering
+from .layers import checks
+from .layers.base import register
+from .layers.branching import BranchingDetector
+from .ordering import WeakestFirstOrdering, _resolve
 
 MAX_PATHS = 4096
 
@@ -120,12 +121,13 @@ class MBDFDetector(BranchingDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         ordering = "weakest_first" if ordering is None else ordering
-        self._add_branches(ordering, num_branches, num_stages, beta, per_stream=False)
-        self.num_candidates = _checks.count("num_candidates", num_candidates)
+        branches = _resolve(ordering, num_branches, self.num_streams, self.precision)
+        self._add_branches(*branches, num_stages, beta, per_stream=False)
+        self.num_candidates = checks.count("num_candidates", num_candidates)
         if list_weight is not None:
-            list_weight = _checks.number("list_weight", list_weight, 0, 1)
+            list_weight = checks.number("list_weight", list_weight, 0, 1)
         if soft_feedback is not None:
-            soft_feedback = _checks.flag("soft_feedback", soft_feedback)
+            soft_feedback = checks.flag("soft_feedback", soft_feedback)
         self._search = detection.Search(
             self.num_candidates, self.num_stages, list_weight, soft_feedback
         )
@@ -136,7 +138,7 @@ class MBDFDetector(BranchingDetector):
                 "are allowed"
             )
         self._log_noise_scale = None
-        if _checks.flag("train_noise_scale", train_noise_scale):
+        if checks.flag("train_noise_scale", train_noise_scale):
             with backend.scope():
                 self._log_noise_scale = self.add_weight(
                     name="log_noise_scale", shape=(), initializer="zeros"

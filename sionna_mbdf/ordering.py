@@ -21,12 +21,13 @@ import keras
 import numpy as np
 from keras import ops
 
-from . import _checks
-from ._detector_base import channel_operands, check_channel
-from ._layer import Layer, register
-from .core import backend, batching, lanes, linear, orders
-from .core.backend import Tensor
+from . import backend
+from .backend import Tensor
+from .core import batching, lanes, linear, orders
 from .core.pair import Pair
+from .layers import checks
+from .layers.base import Layer, register
+from .layers.detector import channel_operands, check_channel
 
 __all__ = [
     "AllPermutationsOrdering",
@@ -50,7 +51,7 @@ class _Ordering(Layer):
     ) -> None:
         super().__init__(precision, **kwargs)
         if num_branches is not None:
-            num_branches = _checks.count("num_branches", num_branches)
+            num_branches = checks.count("num_branches", num_branches)
         self.num_branches = num_branches
         self._config.add(num_branches=num_branches)
 
@@ -65,10 +66,10 @@ class _Ordering(Layer):
         return max(16, 2**15 // num_streams**3)
 
     def _count(self, num_streams: int) -> int:
-        _checks.count("the number of streams", num_streams, _checks.MAX_STREAMS)
+        checks.count("the number of streams", num_streams, checks.MAX_STREAMS)
         default, most = self._counts(num_streams)
         why = f"what {type(self).__name__} can give for {num_streams} streams"
-        return _checks.count("num_branches", self.num_branches or default, most, why=why)
+        return checks.count("num_branches", self.num_branches or default, most, why=why)
 
     def _check(self, h: Any, s: Any) -> None:
         if h is None:
@@ -93,7 +94,7 @@ class _Ordering(Layer):
 
     def compute_output_spec(self, h: Any, s: Any) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""
-        batch = _checks.broadcast({"h": h.shape[:-2], "s": s.shape[:-2]})
+        batch = checks.broadcast({"h": h.shape[:-2], "s": s.shape[:-2]})
         return keras.KerasTensor((*batch, self._count(h.shape[-1]), h.shape[-1]), "int32")
 
 
@@ -112,7 +113,7 @@ class _TableOrdering(_Ordering):
 
 def _num_permutations(layer: Layer, num_streams: int) -> int:
     why = f"the limit of {type(layer).__name__}"
-    return math.factorial(_checks.count("num_streams", num_streams, _MAX_PERMUTED_STREAMS, why=why))
+    return math.factorial(checks.count("num_streams", num_streams, _MAX_PERMUTED_STREAMS, why=why))
 
 
 @register
@@ -210,7 +211,7 @@ class FixedOrdering(_TableOrdering):
         if np.any(np.sort(table) != np.arange(table.shape[1])):
             raise ValueError(message)
         if num_branches is not None:
-            _checks.count("num_branches", num_branches, len(table), why="the number of orders")
+            checks.count("num_branches", num_branches, len(table), why="the number of orders")
         self._orders = table
         self._config.add(orders=table.tolist())
 
@@ -240,11 +241,11 @@ def _resolve(
 ) -> tuple[keras.layers.Layer, int]:
     """The layer and the number of branches that a detector's two arguments stand for."""
     if num_branches is not None:
-        num_branches = _checks.count("num_branches", num_branches)
+        num_branches = checks.count("num_branches", num_branches)
     if isinstance(ordering, dict) and "class_name" in ordering:
         ordering = keras.saving.deserialize_keras_object(ordering)
     elif isinstance(ordering, str):
-        ordering = _NAMED[_checks.option("ordering", ordering, _NAMED)](num_branches, precision)
+        ordering = _NAMED[checks.option("ordering", ordering, _NAMED)](num_branches, precision)
     elif isinstance(ordering, list | tuple | np.ndarray):
         ordering = FixedOrdering(list(ordering), num_branches, precision)
     if not isinstance(ordering, keras.layers.Layer):
@@ -261,4 +262,4 @@ def _resolve(
         )
     given = ordering._count(num_streams)
     why = f"what this {type(ordering).__name__} gives"
-    return ordering, _checks.count("num_branches", num_branches or given, given, why=why)
+    return ordering, checks.count("num_branches", num_branches or given, given, why=why)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from sionna.phy.mapping import pam, qam
 
-from sionna_mbdf.core import backend
+from sionna_mbdf import backend
 
 MODES = ("eager",) if backend.TORCH else backend.MODES
 to_numpy = backend.to_numpy

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import sionna_mbdf
-from sionna_mbdf.core import backend
+from sionna_mbdf import backend
 
 ROOT = Path(__file__).parent.parent
 NEEDED, OTHER = ("torch", "tensorflow") if backend.TORCH else ("tensorflow", "torch")

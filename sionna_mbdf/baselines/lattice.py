@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import _checks
-from .._layer import register
-from ._host import Array, HostDetector
+from ..layers import checks
+from ..layers.base import register
+from .host import Array, HostDetector
 
 _LEAST_VARIANCE = 1e-4
 
@@ -37,12 +37,12 @@ class _LatticeDetector(HostDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        _checks.option("constellation_type (a lattice)", self._modulation.kind, ("qam", "pam"))
-        self.delta = _checks.number("delta", delta, 0.5, 1, above=True)
+        checks.option("constellation_type (a lattice)", self._modulation.kind, ("qam", "pam"))
+        self.delta = checks.number("delta", delta, 0.5, 1, above=True)
         self._config.add(delta=self.delta)
 
     def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
-        from . import _reduction
+        from . import reduction
 
         # The points are corner + spacing · u, with Gaussian integers u from zero.
         corner = complex(points.real.min(), points.imag.min())
@@ -64,7 +64,7 @@ class _LatticeDetector(HostDetector):
             extended, pull = extended.real + 0j, pull.real + 0j
         lattice = extended * spacing**2, pull * spacing, grid, self.delta, self._successive
         soft, summed = not self._readout.hard, self._readout.summed
-        return _reduction.search(gram, matched, cost, points, *lattice, soft, summed)
+        return reduction.search(gram, matched, cost, points, *lattice, soft, summed)
 
 
 @register

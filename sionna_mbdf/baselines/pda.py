@@ -4,15 +4,15 @@ from typing import Any
 
 from keras import ops
 
-from .. import _checks
-from .._detector_base import ChannelDetector
-from .._layer import register
+from ..backend import Tensor
 from ..core import linear
 from ..core.alphabet import Alphabet
-from ..core.backend import Tensor
 from ..core.linear import Evidence
 from ..core.pair import Pair
-from ._cancellation import by_axes, cancel
+from ..layers import checks
+from ..layers.base import register
+from ..layers.detector import ChannelDetector
+from .cancellation import by_axes, cancel
 
 MAX_ITERATIONS = 100
 
@@ -80,7 +80,7 @@ class PDADetector(ChannelDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        self.num_iterations = _checks.count("num_iterations", num_iterations, MAX_ITERATIONS)
+        self.num_iterations = checks.count("num_iterations", num_iterations, MAX_ITERATIONS)
         self._config.add(num_iterations=self.num_iterations)
 
     def _work(self) -> int:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from .. import _checks
-from .._detector_base import ChannelDetector
-from .._layer import register
+from ..backend import Tensor
 from ..core import linear
 from ..core.alphabet import Alphabet
-from ..core.backend import Tensor
 from ..core.pair import Pair
-from ._cancellation import cancel
+from ..layers import checks
+from ..layers.base import register
+from ..layers.detector import ChannelDetector
+from .cancellation import cancel
 
 
 @register
@@ -76,7 +76,7 @@ class SICDetector(ChannelDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         soft = not hard_out if soft_cancellation is None else soft_cancellation
-        self.soft_cancellation = _checks.flag("soft_cancellation", soft)
+        self.soft_cancellation = checks.flag("soft_cancellation", soft)
         self._config.add(soft_cancellation=self.soft_cancellation)
 
     def _detect(

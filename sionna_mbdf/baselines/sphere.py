@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._layer import register
-from ._host import Array, HostDetector
+from ..layers import checks
+from ..layers.base import register
+from .host import Array, HostDetector
 
 MAX_LIST_SIZE = 4096
 
@@ -18,11 +18,11 @@ class _TreeDetector(HostDetector):
     def _set_search(self, list_size: int, max_nodes: int) -> None:
         """A `list_size` of 0 asks for exact max-log output."""
         self._list_size = 1 if self._readout.hard else list_size
-        self.max_nodes = _checks.count("max_nodes", max_nodes, 2**62)
+        self.max_nodes = checks.count("max_nodes", max_nodes, 2**62)
         self._config.add(max_nodes=self.max_nodes)
 
     def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
-        from . import _tree
+        from . import tree
 
         readout, classes = self._readout, np.arange(len(points))[:, None]
         if readout.bits:
@@ -30,7 +30,7 @@ class _TreeDetector(HostDetector):
             classes = 2 * places + ((classes >> places) & 1)
         clip = 0.0 if readout.hard else readout.clip or np.inf
         options = self._list_size, readout.summed, classes, clip, self.max_nodes
-        tables, nodes = _tree.search(gram, matched, cost, points, *options)
+        tables, nodes = tree.search(gram, matched, cost, points, *options)
         if stopped := np.count_nonzero(nodes >= self.max_nodes):
             warnings.warn(
                 f"{type(self).__name__} reached max_nodes={self.max_nodes} for {stopped} of "
@@ -180,6 +180,6 @@ class ListSphereDecoder(_TreeDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        self.list_size = _checks.count("list_size", list_size, MAX_LIST_SIZE)
+        self.list_size = checks.count("list_size", list_size, MAX_LIST_SIZE)
         self._config.add(list_size=self.list_size)
         self._set_search(self.list_size, max_nodes)

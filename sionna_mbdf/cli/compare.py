@@ -6,13 +6,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..studies import Result, _training, plot, sweep, table
-from ..studies._comparison import Comparison
-from ..studies._detectors import KINDS, Choice
-from ..studies._link import LinkSettings
-from ..studies._report import columns
-from ._link_flags import add_link_flags, decibels, link_settings
-from ._options import add_run_flags, run_options
+from ..studies import Result, plot, sweep, table
+from ..studies.links import training
+from ..studies.links.base import LinkSettings
+from ..studies.links.comparison import Comparison
+from ..studies.links.detectors import KINDS, Choice
+from ..studies.sweeps.report import columns
+from .link_flags import add_link_flags, decibels, link_settings
+from .options import add_run_flags, run_options
 
 _VECTORS = 8192
 _DEFAULT: dict[str, Any] = {"code": "ldpc"}
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
     link = link_settings(arguments, _PRESETS.get(arguments.preset, _DEFAULT), _VECTORS)
     choices = {text: Choice.parse(text) for text in arguments.detectors}
     if arguments.weights is not None:
-        choices = {"trained": _training.load(arguments.weights, link), **choices}
+        choices = {"trained": training.load(arguments.weights, link), **choices}
     given = arguments.snr or arguments.ebno
     points = sorted({x for group in given for x in group}) if given else _usual_points(link)
     comparison = Comparison(link, choices, arguments.mode)

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .. import _checks
-from ..studies._report import columns
+from ..layers import checks
 from ..studies.experiments import EXPERIMENTS
-from ..studies.experiments._complexity import Complexity
-from ._options import add_run_flags, run_options
+from ..studies.experiments.complexity import Complexity
+from ..studies.sweeps.report import columns
+from .options import add_run_flags, run_options
 
 
 def add_parser(subparsers: Any) -> None:
@@ -29,7 +29,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run or resume each experiment, print its tables and draw its plot."""
-    names = [_checks.option("NAME", name, EXPERIMENTS) for name in arguments.names or EXPERIMENTS]
+    names = [checks.option("NAME", name, EXPERIMENTS) for name in arguments.names or EXPERIMENTS]
     if arguments.list:
         print(columns([[name, EXPERIMENTS[name].title] for name in names], left=(0, 1)))
         return

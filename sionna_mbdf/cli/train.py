@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import _checks
-from ..studies import _files, _training, sweep, table
-from ..studies._batches import seeded
-from ..studies._comparison import Comparison, build_link, with_vectors
-from ..studies._detectors import Choice
-from ..studies._link import LinkSettings
-from ._link_flags import add_link_flags, decibel, link_settings
-from ._options import add_run_flags, run_options
+from ..layers import checks
+from ..studies import sweep, table
+from ..studies.links import training
+from ..studies.links.base import LinkSettings
+from ..studies.links.comparison import Comparison, build_link, with_vectors
+from ..studies.links.detectors import Choice
+from ..studies.sweeps import files
+from ..studies.sweeps.batches import seeded
+from .link_flags import add_link_flags, decibel, link_settings
+from .options import add_run_flags, run_options
 
 _DEFAULT: dict[str, Any] = {"code": "none", "evm": 0.125}
 _VECTORS, _TEST_VECTORS = 256, 4096
@@ -58,8 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
     link = link_settings(arguments, _DEFAULT, _VECTORS)
     test_link = with_vectors(link, _TEST_VECTORS)
     choice = Choice.parse(arguments.detector)
-    _checks.option("detector", choice.kind, _training.TRAINABLE)
-    _checks.count("test_batches", arguments.test_batches)
+    checks.option("detector", choice.kind, training.TRAINABLE)
+    checks.count("test_batches", arguments.test_batches)
     peers = {text: Choice.parse(text) for text in arguments.peers}
     # A bad peer should fail now, not after the training.
     for peer in peers.values():
@@ -70,12 +72,12 @@ def run(arguments: argparse.Namespace) -> None:
         "x": x,
         "detector": {"kind": choice.kind, "options": choice.options},
         "mode": arguments.mode or choice.modes[0],
-        "steps": _checks.count("steps", arguments.steps),
-        "learning_rate": _checks.number("learning_rate", arguments.learning_rate, 0, above=True),
-        "seed": _checks.count("seed", arguments.seed, least=0),
+        "steps": checks.count("steps", arguments.steps),
+        "learning_rate": checks.number("learning_rate", arguments.learning_rate, 0, above=True),
+        "seed": checks.count("seed", arguments.seed, least=0),
     }
-    settings, versions = _files.plain("options", settings), _files.versions()
-    name = f"train-{_files.digest([settings, _files.decisive(versions)])}"
+    settings, versions = files.plain("options", settings), files.versions()
+    name = f"train-{files.digest([settings, files.decisive(versions)])}"
     path = arguments.output / f"{name}.json"
     title = f"{link.describe()}, {link.x_label.split()[0]} {x:g} dB"
     if not path.exists():
@@ -83,14 +85,14 @@ def run(arguments: argparse.Namespace) -> None:
         history = _train(choice, link, settings, arguments.quiet)
         content = {"command": arguments.command, "settings": settings, "versions": versions}
         content |= {key: history[key][-1] for key in ("beta", "noise_scale")}
-        _files.write(path, "weights", content | {"history": history})
-    elif _files.read(path, "weights", lambda content: content["settings"]) != settings:
+        files.write(path, "weights", content | {"history": history})
+    elif files.read(path, "weights", lambda content: content["settings"]) != settings:
         raise ValueError(f"{path} holds weights of other settings; move it away to train afresh")
     figure = path.with_suffix(".png")
-    _files.read(path, "weights", lambda content: _figure(content["history"], title)).savefig(
+    files.read(path, "weights", lambda content: _figure(content["history"], title)).savefig(
         figure, dpi=150
     )
-    trained = _training.load(path, link)
+    trained = training.load(path, link)
     comparison = Comparison(
         test_link, {"before": choice, "after": trained, **peers}, arguments.mode
     )
@@ -121,10 +123,10 @@ def _train(
         raise ValueError(f"detector must have trainable weights, got {settings['detector']}")
     with seeded(settings["seed"], "setup"):
         built = build_link(link)
-    beta, scale = _training.weights(detector)
+    beta, scale = training.weights(detector)
     history: dict[str, list[Any]] = {"loss": [], "beta": [beta], "noise_scale": [scale]}
     how = (settings[key] for key in ("x", "learning_rate", "seed", "mode"))
-    steps = itertools.islice(_training.steps(detector, built, *how), settings["steps"])
+    steps = itertools.islice(training.steps(detector, built, *how), settings["steps"])
     with tqdm(steps, "train", settings["steps"], unit="step", disable=quiet) as bar:
         for step in bar:
             bar.set_postfix_str(f"loss {step.loss:.4f}", refresh=False)

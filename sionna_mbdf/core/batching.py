@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from keras import ops
 
-from . import backend, lanes
-from .backend import Tensor
+from .. import backend
+from ..backend import Tensor
+from . import lanes
 from .pair import Pair
 
 Size = Any  # an int, or a scalar tensor if the size is unknown while tracing

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from . import lanes
-from .backend import Tensor
 from .linear import Posterior
 from .pair import Pair
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from keras import ops
 
+from ..backend import Tensor
 from . import branches, lanes, linear, paths, pooling, refine
 from .alphabet import Alphabet
-from .backend import Tensor
 from .linear import Statistics
 from .readout import Readout, finite
 

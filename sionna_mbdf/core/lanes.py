@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from . import backend
-from .backend import Tensor
+from .. import backend
+from ..backend import Tensor
 
 Reduce = Callable[..., Tensor]
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from . import backend, lanes
-from .backend import Tensor
+from .. import backend
+from ..backend import Tensor
+from . import lanes
 from .pair import Pair
 
 WIDE = "float64"

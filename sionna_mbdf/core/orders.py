@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from . import branches, lanes
-from .backend import Tensor
 from .linear import Posterior
 from .pair import Pair
 

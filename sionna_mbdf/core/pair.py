@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from . import backend, lanes
-from .backend import Tensor
+from .. import backend
+from ..backend import Tensor
+from . import lanes
 
 
 class Pair:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from . import backend, lanes, linear
+from .. import backend
+from ..backend import Tensor
+from . import lanes, linear
 from .alphabet import Alphabet, Decision, Tables, pick_tables
-from .backend import Tensor
 from .branches import Step
 from .linear import Evidence, Posterior
 from .pair import Pair

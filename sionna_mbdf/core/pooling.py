@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from . import backend, lanes
+from .. import backend
+from ..backend import Tensor
+from . import lanes
 from .alphabet import Alphabet
-from .backend import Tensor
 from .paths import Packing, Paths, best_words
 
 # The constants of `trust` maximise the mean bit information over 22 links; see docs/algorithm.md.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from . import lanes
 from .alphabet import Alphabet, Tables
-from .backend import Tensor
 from .linear import WIDE, Evidence, Gaussian
 
 # Soft output works with probabilities, which must stay inside the range of float32 with the

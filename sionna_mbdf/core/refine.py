@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from keras import ops
 
+from ..backend import Tensor
 from . import lanes, linear
 from .alphabet import Alphabet, Tables, pick_tables
-from .backend import Tensor
 from .linear import WIDE, Evidence, Posterior, Statistics
 from .pair import Pair
 from .paths import Packing, Paths, best_words, gain_in_score

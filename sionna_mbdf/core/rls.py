@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from . import lanes, linear
-from .backend import Tensor
 from .pair import Pair
 
 # P starts at this multiple of I, relative to the power of its input: no prior knowledge.

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from keras import ops
 
-from . import backend, lanes
-from .backend import Tensor
+from .. import backend
+from ..backend import Tensor
+from . import lanes
 
 # Input and output LLRs stay within the first bound, so no possible path comes near the second.
 LLR_LIMIT = 1e6

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from keras import ops
 
+from ..backend import Tensor
 from ..core import lanes
 from ..core.alphabet import Alphabet, Decision, Tables
-from ..core.backend import Tensor
 from ..core.linear import WIDE, Evidence, Statistics
 from ..core.pair import Pair
 from . import filters

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from .. import _checks
-from .._branching import BranchingDetector
-from .._detector_base import check_channel
-from .._layer import register
-from ..core import backend, lanes, linear
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes, linear
 from ..core.alphabet import Alphabet
-from ..core.backend import Tensor
 from ..core.batching import Operand
 from ..core.pair import Pair
 from ..core.readout import finite
+from ..layers import checks
+from ..layers.base import register
+from ..layers.branching import BranchingDetector
+from ..layers.detector import check_channel
+from ..ordering import _resolve
 from . import decisions, filters, soft
 from .shapes import Pattern
 from .variant import Outcome, Variant
@@ -158,18 +160,19 @@ class PublishedMBDFDetector(BranchingDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         ordering = "mmse_difference" if ordering is None else ordering
-        self._add_branches(ordering, num_branches, num_stages, beta, per_stream=True)
+        branches = _resolve(ordering, num_branches, self.num_streams, self.precision)
+        self._add_branches(*branches, num_stages, beta, per_stream=True)
         sizes = self.num_branches, self.num_streams
         why = f"the limit for {self.num_streams} streams"
-        _checks.count("num_branches", self.num_branches, MAX_SIZE // self.num_streams**3, why=why)
+        checks.count("num_branches", self.num_branches, MAX_SIZE // self.num_streams**3, why=why)
         if filter_iterations is not None:
             why = "or None for the exact filters"
-            filter_iterations = _checks.count("filter_iterations", filter_iterations, why=why)
-        _checks.option("selection", selection, decisions.SELECTIONS)
-        _checks.option("initial_decisions", initial_decisions, ("feedforward", "linear"))
-        _checks.option("stage_filters", stage_filters, ("full", "same"))
-        _checks.option("statistics", statistics, ("closed_form", "sample"))
-        _checks.option("llr_choice", llr_choice, ("magnitude", "selection"))
+            filter_iterations = checks.count("filter_iterations", filter_iterations, why=why)
+        checks.option("selection", selection, decisions.SELECTIONS)
+        checks.option("initial_decisions", initial_decisions, ("feedforward", "linear"))
+        checks.option("stage_filters", stage_filters, ("full", "same"))
+        checks.option("statistics", statistics, ("closed_form", "sample"))
+        checks.option("llr_choice", llr_choice, ("magnitude", "selection"))
         self._variant = Variant(
             Pattern(pattern, *sizes),
             Pattern("pic", *sizes) if stage_filters == "full" else None,
@@ -214,7 +217,7 @@ class PublishedMBDFDetector(BranchingDetector):
 
         `h`, `s` and `prior` are as in a call. The result is differentiable.
         """
-        stage = _checks.count("stage", stage, self.num_stages, why="num_stages")
+        stage = checks.count("stage", stage, self.num_stages, why="num_stages")
         h, s = self._cast("h", h), self._cast("s", s)
         with backend.scope(h):
             s, more = backend.follow(s, h), {}

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from ..core import lanes
-from ..core.backend import Tensor
 from ..core.linear import Gaussian, Posterior
 from ..core.pair import Pair
 from .shapes import Constraints

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from .. import _checks
-from ..core import backend, lanes
-from ..core.backend import Tensor
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes
 from ..core.pair import Pair
+from ..layers import checks
 
 NAMES = ("sic", "pic")
 
@@ -53,7 +54,7 @@ class Pattern:
                     f"pattern must hold one name for each of {num_branches} branches, "
                     f"got {pattern!r}"
                 )
-            free = [_free(_checks.option("pattern", name, NAMES), size) for name in names]
+            free = [_free(checks.option("pattern", name, NAMES), size) for name in names]
             projection = np.stack(free)[..., None] * np.eye(size)
             self.config = pattern if isinstance(pattern, str) else list(names)
         else:

@@ -3,9 +3,9 @@
 import numpy as np
 from keras import ops
 
+from ..backend import Tensor
 from ..core import lanes
 from ..core.alphabet import Alphabet
-from ..core.backend import Tensor
 from ..core.linear import WIDE, Evidence
 from ..core.pair import Pair
 from ..core.readout import Readout

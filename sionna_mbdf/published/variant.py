@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from keras import ops
 
+from ..backend import Tensor
 from ..core import lanes, linear
 from ..core.alphabet import Alphabet
-from ..core.backend import Tensor
 from ..core.linear import Gaussian, Posterior, Statistics
 from ..core.readout import Readout
 from . import decisions, filters

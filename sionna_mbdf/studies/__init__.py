@@ -1,8 +1,8 @@
 """Monte Carlo sweeps that compare receivers on the same draws, and their results."""
 
-from ._counts import Counts, count
-from ._report import plot, table
-from ._result import Result
-from ._sweep import sweep
+from .sweeps.counts import Counts, count
+from .sweeps.report import plot, table
+from .sweeps.result import Result
+from .sweeps.sweep import sweep
 
 __all__ = ["Counts", "Result", "count", "plot", "sweep", "table"]

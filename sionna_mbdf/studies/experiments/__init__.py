@@ -1,10 +1,10 @@
 """The experiments of the paper, behind `sionna-mbdf reproduce`. Nothing here is public API."""
 
-from ._complexity import COMPLEXITY
-from ._exit import EXIT
-from ._known_channel import BRANCHES, DIVERSITY, ORDERING, SHORTCUTS
-from ._parameters import BETA, STAGES
-from ._tracking import ADAPTIVE_16QAM, ADAPTIVE_QPSK, CODED, JAKES
+from .complexity import COMPLEXITY
+from .exit import EXIT
+from .known_channel import BRANCHES, DIVERSITY, ORDERING, SHORTCUTS
+from .parameters import BETA, STAGES
+from .tracking import ADAPTIVE_16QAM, ADAPTIVE_QPSK, CODED, JAKES
 
 EXPERIMENTS = {
     experiment.name: experiment

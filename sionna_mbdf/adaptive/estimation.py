@@ -1,0 +1,182 @@
+"""RLS channel estimation for any detector with Sionna's call."""
+
+from typing import Any
+
+import keras
+
+from .. import backend
+from ..backend import Tensor
+from ..core import rls
+from ..layers.base import register
+from . import packets as packing
+from .packets import Packets, RLSLayer, narrowed, over_time, widened
+from .tracking import TrackingDetector
+
+
+@register
+class RLSChannelEstimator(RLSLayer):
+    r"""Recursive least-squares estimate of a flat MIMO channel and its noise.
+
+    From known symbols in :math:`y_i = Hx_i + n_i` it finds the :math:`H` that minimises
+    :math:`\sum_i \lambda^{P-i} \|y_i - Hx_i\|^2`, and the covariance of what this estimate
+    will leave unexplained in the next slot, for symbols of unit energy. The two are the `h`
+    and `s` of a Sionna detector. To go on learning from a detector's decisions, use
+    `DecisionDirectedDetector`.
+
+    Parameters
+    ----------
+    precision : None, "single" or "double"
+        Of the inputs and the estimates. The recursion always runs in double precision.
+    forgetting_factor : float in (0, 1]
+        λ. The estimate remembers about 1/(1 − λ) slots.
+    colored_noise : bool
+        Estimate a full covariance matrix, for interference, in place of one variance.
+    return_state : bool
+        Also return the state.
+
+    Input
+    -----
+    y : [...,P,M], complex
+        A slot that is all zero or not finite teaches nothing.
+    pilots : [...,P,K], complex
+        Without a state they must have rank K. With one, P may be zero.
+    state : optional, [...,size], float64
+        From an earlier call of this layer, or of a detector that tracks the same way.
+        All batch dimensions broadcast.
+
+    Output
+    ------
+    h : [...,M,K], complex
+    s : [...,M,M], complex
+        The covariance of the noise plus the estimation error.
+    state : [...,size], float64
+        Only with `return_state`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> pilots = np.array([[1, 1], [1, -1], [1j, 1]])
+    >>> h, s = RLSChannelEstimator()(pilots @ np.array([[1, 2], [3, 4]]).T, pilots)
+    >>> np.array(h).real.round(3).tolist()
+    [[1.0, 2.0], [3.0, 4.0]]
+    """
+
+    def __init__(
+        self,
+        precision: str | None = None,
+        *,
+        forgetting_factor: float = 0.998,
+        colored_noise: bool = False,
+        return_state: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._add_rls(forgetting_factor, colored_noise, return_state)
+
+    def _check(self, y: Any, pilots: Any, state: Any = None) -> None:
+        self._check_packet(y, pilots, state, "P")
+
+    def call(self, y: Tensor, pilots: Tensor, state: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Estimate the channel; the class docstring gives the shapes."""
+        packets = Packets((y, 2), (pilots, 2), (state, 1))
+        inputs = [packets.flatten(y, 2), packets.flatten(pilots, 2)]
+        inputs += [] if state is None else [packets.flatten(state, 1)]
+        outputs = backend.recomputed(self._run, *inputs)
+        return tuple(map(packets.restore, outputs[: 2 + self.return_state]))
+
+    def _run(self, y: Tensor, pilots: Tensor, state: Tensor | None = None) -> list[Tensor]:
+        def train(known: rls.Channel, y: Tensor, x: Tensor) -> tuple[rls.Channel, list[Tensor]]:
+            return rls.update(known, rls.sample(widened(y), widened(x), self.forgetting_factor)), []
+
+        known, _ = over_time(train, self._resume(y, pilots, state), [y, pilots])
+        s = rls.covariance(known, self.forgetting_factor)
+        return [narrowed(known.h, self._rdtype), narrowed(s, self._rdtype), packing.packed(known)]
+
+    def compute_output_spec(self, y: Any, pilots: Any, state: Any = None) -> tuple[Any, ...]:
+        """The shapes and dtypes of the output, for functional models."""
+        batch, antennas = packing.batch_of(y, pilots, None, state), y.shape[-1]
+        h = keras.KerasTensor((*batch, antennas, pilots.shape[-1]), self._cdtype)
+        s = keras.KerasTensor((*batch, antennas, antennas), self._cdtype)
+        return (h, s, self._state_spec(batch, y, pilots)) if self.return_state else (h, s)
+
+
+@register
+class DecisionDirectedDetector(TrackingDetector):
+    r"""Any detector in the loop of `AdaptiveMBDFDetector`, for comparisons on equal terms.
+
+    An RLS estimate, as from `RLSChannelEstimator`, is trained on the pilots. Each data slot is
+    then detected with the estimate of the slots before it, and its decisions update that.
+
+    Parameters
+    ----------
+    detector : callable
+        Maps `(y, h, s)`, or `(y, h, s, prior)` if this layer is given a prior, to an output in
+        Sionna's format. The layer can be saved if the detector is a Keras layer.
+    output, num_streams, constellation_type, num_bits_per_symbol, constellation, hard_out
+        Those that `detector` was made with.
+    precision : None, "single" or "double"
+    extrinsic : bool
+        Whether the soft output of `detector` leaves out the prior, which is then added to it
+        for the decisions. False for Sionna's `MaximumLikelihoodDetector`.
+    forgetting_factor, weigh_decisions, colored_noise, return_state
+        As for `AdaptiveMBDFDetector`.
+
+    Input
+    -----
+    y, pilots, prior, state
+        As for `AdaptiveMBDFDetector`.
+
+    Output
+    ------
+    [...,T-P,...]
+        The output of `detector` for each data slot; with `return_state`, also the state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sionna.phy.mimo import LinearDetector
+    >>> lmmse = LinearDetector("lmmse", "bit", "app", "qam", 2, hard_out=True)
+    >>> tracking = DecisionDirectedDetector(lmmse, "bit", 1, "qam", 2, hard_out=True)
+    >>> x = np.array([[1 + 1j], [1 - 1j], [-1 + 1j]]) / np.sqrt(2)
+    >>> np.array(tracking(2j * x, x[:2])).tolist()
+    [[[1.0, 0.0]]]
+    """
+
+    def __init__(
+        self,
+        detector: Any,
+        output: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        extrinsic: bool = True,
+        forgetting_factor: float = 0.998,
+        weigh_decisions: bool = True,
+        colored_noise: bool = False,
+        return_state: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        if "llr_clip" in kwargs:
+            raise TypeError(f"llr_clip={kwargs['llr_clip']!r} must be given to the detector itself")
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        kwargs.update(extrinsic=extrinsic)
+        super().__init__(output, "app", num_streams, *modulation, hard_out, precision, **kwargs)
+        if isinstance(detector, dict):
+            detector = keras.saving.deserialize_keras_object(detector)
+        if not callable(detector):
+            raise TypeError(f"detector must be callable as detector(y, h, s), got {detector!r}")
+        self._add_rls(forgetting_factor, colored_noise, return_state)
+        self._add_detector(detector, weigh_decisions)
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments that build this layer again."""
+        config = super().get_config()
+        del config["demapping_method"], config["llr_clip"]
+        detector = self._detector
+        if isinstance(detector, keras.layers.Layer):
+            detector = keras.saving.serialize_keras_object(detector)
+        return config | {"detector": detector}

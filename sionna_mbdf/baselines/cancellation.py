@@ -1,0 +1,180 @@
+"""Sweeps over the streams that cancel each by its decision or by its posterior moments."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from keras import ops
+
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes, linear
+from ..core.alphabet import Alphabet, Tables, pick_tables
+from ..core.linear import WIDE, Evidence, Posterior
+from ..core.pair import Pair
+
+# A later sweep divides a stream's belief out again, which a variance of zero would not allow.
+_LEAST_VARIANCE = 1e-6
+_VISITED = 1e30
+
+
+class Real(Pair):
+    """A `Pair` whose imaginary part is zero and costs nothing."""
+
+    def __init__(self, re: Tensor) -> None:
+        self.re = re
+
+    def unstack(self) -> list[Pair]:
+        """The entries along the first axis."""
+        return [Real(row) for row in ops.unstack(self.re)]
+
+    def rows(self) -> list[Pair]:
+        """Like `unstack`, but each entry keeps a first axis of size one."""
+        return [Real(row) for row in ops.split(self.re, len(self))]
+
+    def __getitem__(self, index: Any) -> Pair:
+        return Real(self.re[index])
+
+    def __add__(self, other: Pair) -> Pair:
+        return Real(self.re + other.re)
+
+    def __sub__(self, other: Pair) -> Pair:
+        return Real(self.re - other.re)
+
+    def __mul__(self, other: Pair | Tensor) -> Pair:
+        return Real(self.re * (other.re if isinstance(other, Pair) else other))
+
+    def times_conj(self, other: Pair) -> Pair:
+        """The product."""
+        return Real(self.re * other.re)
+
+    def conj(self) -> Pair:
+        """The number itself."""
+        return self
+
+    def abs2(self) -> Tensor:
+        """The square."""
+        return self.re * self.re
+
+    def map(self, function: Callable[..., Tensor], *args: Any) -> Pair:
+        """Apply a linear function."""
+        return Real(function(self.re, *args))
+
+    def stored(self) -> Pair:
+        """See `lanes.stored`."""
+        return self.map(lanes.stored)
+
+
+def by_axes(estimate: Posterior) -> Posterior:
+    """The same estimate as one of 2K real streams: real parts first, then imaginary parts.
+
+    Variances stay in complex units, twice the real ones, so that all formulas carry over.
+    """
+
+    def parts(z: Pair) -> Tensor:
+        return ops.concatenate([z.re, z.im])
+
+    a, (mean, variance) = estimate.covariance, estimate.prior
+    covariance = ops.concatenate([parts(a), parts(Pair(-a.im, a.re))], axis=1)
+    mean = None if mean is None else Real(parts(mean))
+    return Posterior(
+        linear.Gaussian(mean, ops.concatenate([variance, variance])),
+        Real(parts(estimate.shift)).stored(),
+        Real(covariance).stored(),
+        ops.concatenate([estimate.error, estimate.error]),
+    )
+
+
+class _State(NamedTuple):
+    """Beliefs about all streams, the estimate under them, and the record of the visits."""
+
+    means: Pair
+    shifts: Pair
+    centres: Pair
+    covariance: Pair
+    variances: Tensor
+    errors: Tensor
+    precisions: Tensor
+    visited: Tensor  # the number of a stream's last visit, or zero
+
+
+def _visit(
+    state: _State, number: Tensor, alphabet: Alphabet, tables: Tables, soft: bool, dtype: str
+) -> _State:
+    """Replace the belief about the stream that has waited longest: a rank-one update."""
+    stream = lanes.stored(lanes.first_largest(state.visited * -_VISITED - state.errors))
+    here = lanes.stored(ops.cast(lanes.counting(state.errors) == stream, WIDE))
+    variance = lanes.stored(lanes.pick(state.variances, stream))
+    error = lanes.stored(ops.maximum(lanes.pick(state.errors, stream), 1e-16 * variance))
+    shift, mean = state.shifts.pick(stream).stored(), state.means.pick(stream).stored()
+    gain, precision = map(lanes.stored, linear.unbiasing(error, variance))
+    centre = (shift * gain + mean).stored()
+    seen, own = (
+        Evidence(centre.cast(dtype), ops.cast(precision, dtype)),
+        pick_tables(tables, stream),
+    )
+    if soft:
+        point, spread = alphabet.moments(alphabet.logits(seen, own))
+        spread = ops.cast(spread + _LEAST_VARIANCE * alphabet.energy, WIDE)
+        spread = lanes.stored(spread * (2.0 if isinstance(shift, Real) else 1.0))
+        left = lanes.stored(spread / (1.0 + precision * spread))
+    else:
+        point, spread, left = alphabet.decide(seen, own).point, 0.0, 0.0
+    # `moved` is the change of the belief's mean, and `change` that of the estimate.
+    moved = (mean * -1.0 + cast(Pair, point).cast(WIDE)).stored()
+    change = ((centre - mean - moved) * (precision * left) + moved - shift).stored()
+    column = (state.covariance.pick(stream).conj() * (1.0 / error)).stored()
+    removed, others = lanes.stored(error - left), 1.0 - here
+    return _State(
+        (state.means + moved[None] * here).stored(),
+        (state.shifts + column * change - moved[None] * here).stored(),
+        (state.centres * others + centre[None] * here).stored(),
+        (state.covariance - (column * removed)[:, None].times_conj(column[None])).stored(),
+        lanes.stored(state.variances * others + spread * here),
+        lanes.stored(state.errors - column.abs2() * removed),
+        lanes.stored(state.precisions * others + precision * here),
+        lanes.stored(state.visited * others + number * here),
+    )
+
+
+def _rolled(state: _State, steps: int, alphabet: Alphabet, tables: Tables, dtype: str) -> _State:
+    """Soft visits of real streams in a loop, which compiles far faster than its unrolled form."""
+
+    def flat(state: _State) -> list[Tensor]:
+        return [x.re if isinstance(x, Pair) else x for x in state]
+
+    def nested(tensors: Sequence[Tensor]) -> _State:
+        return _State._make([*map(Real, tensors[:4]), *tensors[4:]])
+
+    def run(*tensors: Tensor) -> list[Tensor]:
+        def step(old: list[Tensor], number: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            own = tensors[len(state) :] or None
+            return flat(_visit(nested(old), number, alphabet, own, True, dtype)), []
+
+        numbers = lanes.constant(np.arange(steps) + 1, tensors[0], 0)
+        return backend.scan(step, list(tensors[: len(state)]), numbers, [])[0]
+
+    zero = ops.zeros_like(state.shifts.re)  # a loop needs every tensor in its final shape
+    return nested(backend.recomputed(run, *(x + zero for x in flat(state)), *(tables or [])))
+
+
+def cancel(
+    estimate: Posterior, alphabet: Alphabet, tables: Tables, soft: bool, sweeps: int, dtype: str
+) -> Evidence:
+    """Visit the streams `sweeps` times; return what was seen of each at its last visit.
+
+    A visit replaces the Gaussian belief about a stream by its posterior moments (`soft`) or by
+    its decision. The first sweep always goes to the stream with the least error that is left,
+    and the others keep its order.
+    """
+    (mean, variance), shifts, covariance, errors = estimate
+    zero, blank, steps = shifts * 0.0, ops.zeros_like(errors), sweeps * len(shifts)
+    means = zero if mean is None else zero + mean
+    state = _State(means, shifts, zero, covariance, variance, errors, blank, blank)
+    if soft and isinstance(shifts, Real):
+        state = _rolled(state, steps, alphabet, tables, dtype)
+    else:
+        for step in range(steps):
+            state = _visit(state, step + 1.0, alphabet, tables, soft, dtype)
+    precisions = lanes.stored(ops.cast(state.precisions, dtype))
+    return Evidence(state.centres.cast(dtype).stored(), precisions)

@@ -1,0 +1,79 @@
+"""What the detectors share whose search depends on the data, and so runs on the host."""
+
+import importlib
+from typing import Any, cast
+
+import numpy as np
+from keras import ops
+
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes, linear
+from ..core.alphabet import Alphabet
+from ..core.factors import Cloud
+from ..core.pair import Pair
+from ..core.readout import finite
+from ..layers.detector import ChannelDetector
+
+Array = np.ndarray
+
+
+class HostDetector(ChannelDetector):
+    """A detector with a search in Numba. It has no gradient, and XLA cannot compile it."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        try:
+            importlib.import_module("numba")
+        except ImportError as error:
+            raise ImportError(f"{type(self).__name__} needs Numba: pip install numba") from error
+
+    def _on_grid(self) -> bool:
+        return False
+
+    def _tile(self, operands: Any) -> int:
+        return max(4, min(256, 2**16 // (self.num_streams * 2**self.num_bits_per_symbol)))
+
+    def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
+        """Search N finite problems, given HᴴH [N,K,K], Hᴴy [N,K] and −log prior [N,K,Q].
+
+        The result is a table [N,K,Q] of log-posteriors up to a constant; for hard output only
+        the place of each maximum counts.
+        """
+        raise NotImplementedError
+
+    def _on_host(self, points: Array, *tensors: Array) -> Array:
+        """`_search` for arrays in lane layout. Lanes that are not finite come back as NaN."""
+        shape = np.broadcast_shapes(*(x.shape[-2:] for x in tensors))
+
+        def rows(x: Array) -> Array:
+            x = np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape), (-2, -1), (0, 1))
+            return x.reshape(shape[0] * shape[1], *x.shape[2:])
+
+        gram, matched, *prior = map(rows, tensors)
+        size = (len(gram), self.num_streams, len(points))
+        cost = -prior[0].swapaxes(1, 2).astype(float) if prior else np.zeros(size)
+        valid = np.isfinite(gram).all((1, 2)) & np.isfinite(matched).all(1)
+        valid &= np.isfinite(cost).all((1, 2)) & np.isfinite(points).all()
+        table = np.full(size, np.nan)
+        if valid.any():
+            arrays = [np.ascontiguousarray(x[valid]) for x in (gram, matched, cost)]
+            found = self._search(arrays[0], arrays[1], arrays[2], points.astype(complex))
+            table[valid] = np.maximum(found - found.max(axis=2, keepdims=True), -1e30)
+        return table.reshape(*shape, *size[1:]).transpose(3, 2, 0, 1)
+
+    def _detect(
+        self, alphabet: Alphabet, y: Pair, h: Pair, s: Pair, prior: Tensor | None
+    ) -> Tensor:
+        readout = self._readout
+        gram, matched = linear.statistics(linear.whiten(y, h, s))
+        tables, _ = readout.beliefs(alphabet, prior, matched.re)
+        points = cast(Cloud, alphabet.factors[0]).points
+        inputs = [points.joined(), gram.joined(), matched.joined()]
+        table = backend.on_host(self._on_host, [*inputs, *(tables or [])], self._rdtype)
+        table = backend.with_shape(table, (alphabet.size, *matched.re.shape))
+        if readout.hard:
+            return readout.decisions(alphabet, lanes.first_largest(table))
+        masses = alphabet.bit_masses if readout.bits else alphabet.symbol_masses
+        logits = readout.logits(masses([table], readout.reduce), prior)
+        return ops.stop_gradient(readout.soft(logits, prior, finite(table[0])))

@@ -1,0 +1,150 @@
+"""A soft-in soft-out decoder for Sionna's convolutional codes."""
+
+import copy
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+from sionna.phy.fec.conv import ConvEncoder
+
+from .. import backend
+from ..backend import Tensor
+from ..core import batching, trellis
+from ..core.batching import Operand
+from ..layers import checks
+from ..layers.base import Layer, register
+
+
+def _code(encoder: Any) -> dict[str, Any]:
+    """The arguments of a `ConvEncoder` whose codewords follow its trellis from state zero."""
+    if not isinstance(encoder, ConvEncoder):
+        raise TypeError(f"encoder must be a Sionna ConvEncoder, got {encoder!r}")
+    allowed = "encoder must start in state zero and be terminated or not (no tail-biting)"
+    if encoder.terminate not in (True, False):
+        raise ValueError(f"{allowed}, got terminate={encoder.terminate!r}")
+    polynomials = list(encoder.gen_poly)
+    if len(polynomials[0]) < 2 or not all("1" in p for p in polynomials):
+        raise ValueError(
+            f"encoder must have memory and no zero polynomial, got gen_poly={polynomials}"
+        )
+    code = {
+        "gen_poly": polynomials,
+        "rsc": bool(encoder.trellis.rsc),
+        "terminate": bool(encoder.terminate),
+    }
+    if type(encoder) is not ConvEncoder:  # Sionna has no tail-biting, but a subclass may add it
+        message = backend.convert(np.eye(len(polynomials[0]) + 1), "float32")
+        words = [backend.to_numpy(e(message)) for e in (copy.copy(encoder), ConvEncoder(**code))]
+        if not np.array_equal(words[0], words[1]):
+            raise ValueError(
+                f"{allowed}, got a {type(encoder).__name__} whose codewords differ from "
+                "those of ConvEncoder"
+            )
+    return code
+
+
+@register
+class SISOConvDecoder(Layer):
+    r"""BCJR decoder that also returns the extrinsic LLRs of the coded bits.
+
+    The extrinsic LLR of a coded bit is what all other inputs say about it through the code.
+    It is what a detector needs as its prior in an iterative receiver. The layer is
+    differentiable, and fastest under XLA. LLRs are log P(1)/P(0) and saturate at ±1e6.
+
+    Parameters
+    ----------
+    encoder : sionna.phy.fec.conv.ConvEncoder
+        Recursive or not, terminated or not, of any rate 1/R.
+    algorithm : "log" or "maxlog"
+        Exact log-MAP, or its max-log approximation.
+    hard_out : bool
+        Return decisions on the information bits in place of their LLRs.
+    precision : None, "single" or "double"
+        `None` takes Sionna's global setting.
+
+    Input
+    -----
+    llr_ch : [...,n], float
+        LLRs of the coded bits, with those of the termination.
+    llr_a : optional, [...,k], float
+        Prior LLRs of the information bits. The batch dimensions broadcast.
+
+    Output
+    ------
+    [...,k], float
+        A-posteriori LLRs of the information bits, or hard bits.
+    [...,n], float
+        Extrinsic LLRs of the coded bits; add `llr_ch` for the a-posteriori ones.
+
+    Examples
+    --------
+    >>> encoder = ConvEncoder(gen_poly=("111", "101"), terminate=True)
+    >>> decoder = SISOConvDecoder(encoder, "maxlog", hard_out=True)
+    >>> llr = np.array([1, 1, 1, -1, 0, 1, -1, -1])  # the codeword of [1, 0], one bit erased
+    >>> bits, extrinsic = decoder(llr)
+    >>> np.array(bits).tolist(), float(extrinsic[4])
+    ([1.0, 0.0], 4.0)
+    """
+
+    _real_inputs = ("llr_ch", "llr_a")
+
+    def __init__(
+        self,
+        encoder: ConvEncoder,
+        algorithm: str = "log",
+        hard_out: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        encoder = ConvEncoder(**encoder) if isinstance(encoder, dict) else encoder
+        code = _code(encoder)
+        self.algorithm = checks.option("algorithm", algorithm, ("log", "maxlog"))
+        self.hard_out = checks.flag("hard_out", hard_out)
+        self._num_outputs = len(code["gen_poly"])
+        self._tail = len(code["gen_poly"][0]) - 1 if code["terminate"] else 0
+        target, output = encoder.trellis.to_nodes, encoder.trellis.op_by_fromnode
+        self._trellis = trellis.Trellis(
+            backend.to_numpy(target), backend.to_numpy(output), self._num_outputs
+        )
+        self._config.add(encoder=code, algorithm=algorithm, hard_out=self.hard_out)
+
+    def _num_info_bits(self, n: int | None, name: str = "the length of llr_ch") -> int:
+        return trellis.num_info_bits(name, n, self._num_outputs, self._tail)
+
+    def _check(self, llr_ch: Any, llr_a: Any = None) -> None:
+        if llr_ch is None:
+            raise TypeError("llr_ch must be a tensor or an array, got None")
+        specs = {"llr_ch": (llr_ch.shape, ("n",))}
+        k = self._num_info_bits(checks.shapes(specs).get("n"))
+        if llr_a is not None:
+            checks.shapes(specs | {"llr_a": (llr_a.shape, ("k",))}, k=k)
+
+    def call(self, llr_ch: Tensor, llr_a: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Decode; the class docstring gives the shapes."""
+        n = llr_ch.shape[-1]
+        k = self._num_info_bits(n)
+        llr_a = ops.zeros((k,), self._rdtype) if llr_a is None else llr_a
+        batch = batching.batch_shape([Operand(llr_ch, 1), Operand(llr_a, 1)])
+        coded = ops.broadcast_to(llr_ch, (*batch, n))
+        coded = ops.reshape(coded, (-1, k + self._tail, self._num_outputs))
+        prior = ops.reshape(ops.broadcast_to(llr_a, (*batch, k)), (-1, k, 1))
+        prior = ops.pad(prior, ((0, 0), (0, self._tail), (0, 0)))
+        llr = ops.transpose(ops.concatenate([prior, coded], axis=2), (2, 1, 0))
+        llr = ops.clip(llr, -trellis.LLR_LIMIT, trellis.LLR_LIMIT)
+
+        def decode(x: Tensor) -> Tensor:
+            return trellis.extrinsic(self._trellis, x, self._tail > 0, self.algorithm == "log")
+
+        found = backend.recomputed(decode, llr)
+        info = ops.reshape(ops.transpose(found[0, :k] + llr[0, :k]), (*batch, k))
+        extrinsic = ops.reshape(ops.transpose(found[1:], (2, 1, 0)), (*batch, n))
+        return ops.cast(info > 0, self._rdtype) if self.hard_out else info, extrinsic
+
+    def compute_output_spec(self, llr_ch: Any, llr_a: Any = None) -> tuple[keras.KerasTensor, ...]:
+        """The shapes and dtypes of the outputs, for functional models."""
+        batches = {"llr_ch": llr_ch.shape[:-1], "llr_a": () if llr_a is None else llr_a.shape[:-1]}
+        batch, n = checks.broadcast(batches), llr_ch.shape[-1]
+        sizes = self._num_info_bits(n), n
+        return tuple(keras.KerasTensor((*batch, size), self._rdtype) for size in sizes)

@@ -1,0 +1,63 @@
+"""The interleavers of an iterative receiver behind one interface."""
+
+import reprlib
+import warnings
+from typing import Any
+
+import numpy as np
+from keras import ops
+from sionna.phy.fec import interleaving
+
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes
+
+_BLOCKS = (
+    interleaving.RandomInterleaver,
+    interleaving.RowColumnInterleaver,
+    interleaving.Turbo3GPPInterleaver,
+)
+
+
+class Interleaving:
+    """A Sionna interleaver, a permutation of the last axis, or `None`."""
+
+    def __init__(self, interleaver: Any) -> None:
+        if not getattr(interleaver, "keep_state", True):
+            raise ValueError("interleaver must have keep_state=True, got keep_state=False")
+        if interleaver is not None and not isinstance(interleaver, _BLOCKS):
+            order = backend.to_numpy(interleaver)
+            message = (
+                "interleaver must be None, a permutation of 0 to n-1 or one of Sionna's "
+                f"{', '.join(kind.__name__ for kind in _BLOCKS)}, got {reprlib.repr(interleaver)}"
+            )
+            if order.dtype.kind not in "iu" or order.ndim != 1:
+                raise TypeError(message)
+            if not np.array_equal(np.sort(order), np.arange(len(order))):
+                raise ValueError(message)
+            interleaver = order.copy()
+        self.interleaver = interleaver
+
+    def check(self, n: int, name: str) -> None:
+        """Refuse a codeword length that a permutation does not have."""
+        if isinstance(self.interleaver, np.ndarray) and n != len(self.interleaver):
+            raise ValueError(f"{name} must be the interleaver's, {len(self.interleaver)}, got {n}")
+
+    def __call__(self, llr: Tensor, undo: bool) -> Tensor:
+        """Permute as the transmitter does, or undo that."""
+        if self.interleaver is None:
+            return llr
+        if isinstance(self.interleaver, np.ndarray):
+            order = np.argsort(self.interleaver) if undo else self.interleaver
+            return ops.take(llr, lanes.constant(order, llr, 0, "int32"), axis=len(llr.shape) - 1)
+        drawn = isinstance(self.interleaver, interleaving.RandomInterleaver)
+        if undo and drawn and backend.under_xla():
+            warnings.warn(
+                "Sionna's RandomInterleaver draws another permutation under XLA. Compile the "
+                "transmitter too, or give the interleaver as an integer permutation; otherwise "
+                "half of the decoded bits will be wrong.",
+                stacklevel=2,
+            )
+        if not self.interleaver.built:  # some cannot build themselves in a call with `inverse`
+            self.interleaver(llr)
+        return self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))

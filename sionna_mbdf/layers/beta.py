@@ -1,0 +1,68 @@
+"""The trainable feedback weight β.
+
+What matters to detection is 1 − β on a logarithmic scale, and β must reach 0 and 1 exactly
+while keeping a gradient there. The stored weight is therefore θ in [0, 1], with
+1 − β = (exp(10·θ) − 1) / (exp(10) − 1).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from .. import backend
+from ..backend import Tensor
+from .base import register
+
+_RATE = 10.0
+
+
+@register
+class UnitInterval(keras.constraints.Constraint):
+    """Keeps θ in [0, 1] after each step of a Keras optimiser."""
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return ops.clip(w, 0.0, 1.0)
+
+
+def checked(beta: Any, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
+    """`beta` as an array of one of `shapes`; a single number fills the first of them."""
+    allowed = f"one number or an array of shape {' or '.join(str(list(s)) for s in shapes)}"
+    values = backend.to_numpy(beta)
+    if values.dtype.kind not in "fiu":
+        raise TypeError(f"beta must be {allowed}, got {beta!r}")
+    if values.ndim and values.shape not in shapes:
+        raise ValueError(f"beta must be {allowed} (branches first), got {values.tolist()}")
+    if not np.all((values >= 0) & (values <= 1)):
+        raise ValueError(f"beta must lie in [0, 1], got {values.tolist()}")
+    return np.broadcast_to(values, values.shape or shapes[0]).astype(np.float64)
+
+
+def to_theta(beta: np.ndarray) -> np.ndarray:
+    """The weight that stands for `beta`."""
+    return np.log1p((1 - beta) * math.expm1(_RATE)) / _RATE
+
+
+def add_weight(layer: keras.layers.Layer, beta: np.ndarray) -> keras.Variable:
+    """Give `layer` the weight θ."""
+    with backend.scope():
+        theta = layer.add_weight(
+            name="theta", shape=beta.shape, initializer="zeros", constraint=UnitInterval()
+        )
+        theta.assign(backend.convert(to_theta(beta), theta.dtype))
+    return theta
+
+
+def value(theta: keras.Variable) -> Tensor:
+    """β in float64. An optimiser that ignores constraints cannot push it out of [0, 1]."""
+    with backend.scope():
+        backend.constrain(theta)
+    wide = backend.convert(theta, "float64")
+    with backend.scope(wide):
+        wide = wide + ops.stop_gradient(ops.clip(wide, 0.0, 1.0) - wide)
+        beta = 1.0 - ops.expm1(_RATE * wide) / math.expm1(_RATE)
+        exact = ops.where(wide < 1.0, ops.clip(beta, 0.0, 1.0), 0.0)
+        return ops.stop_gradient(exact) + (beta - ops.stop_gradient(beta))

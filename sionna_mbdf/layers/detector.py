@@ -1,0 +1,209 @@
+"""What all detectors share: Sionna's arguments, input checks, batching and output formats."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar
+
+import keras
+
+from .. import backend
+from ..backend import Tensor
+from ..core import batching
+from ..core.alphabet import Alphabet
+from ..core.batching import Operand
+from ..core.pair import Pair
+from ..core.readout import Readout
+from . import checks
+from .base import Layer
+from .modulation import Modulation
+
+
+def channel_operands(
+    num_streams: int, h: Tensor, s: Tensor, y: Tensor | None = None
+) -> dict[str, Operand]:
+    """`h`, `s` and `y` as kernel operands, with every size that one of them knows."""
+    size = check_channel(num_streams, h, s, y)
+    operands = {
+        "h": Operand(backend.with_shape(h, (*h.shape[:-2], size, num_streams)), 2),
+        "s": Operand(backend.with_shape(s, (*s.shape[:-2], size, size)), 2),
+    }
+    if y is not None:
+        operands["y"] = Operand(backend.with_shape(y, (*y.shape[:-1], size)), 1, False)
+    return operands
+
+
+def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) -> int:
+    """Check the shapes of a channel and what goes with it; return the number of antennas."""
+    for name, value in {"h": h, "s": s}.items():
+        if value is None:
+            raise TypeError(f"{name} must be a tensor or an array, got None")
+    if len(s.shape) < 2:
+        raise ValueError(
+            f"s must be the noise covariance [...,M,M], such as no * eye(M), got shape "
+            f"{list(s.shape)}; for resource grids, see sionna_mbdf.ofdm"
+        )
+    specs: dict[str, Any] = {} if y is None else {"y": (y.shape, ("M",))}
+    specs |= {"h": (h.shape, ("M", "num_streams")), "s": (s.shape, ("M", "M")), **more}
+    size = checks.shapes(specs, num_streams=num_streams).get("M")
+    if not size:
+        raise ValueError(
+            f"the number of antennas M must be known and at least 1, got h of shape {list(h.shape)}"
+        )
+    return size
+
+
+def _batch_shape(y: Any, h: Any, s: Any, prior: Any) -> tuple[int | None, ...]:
+    """The shape that the inputs' batch dimensions broadcast to; an error if they do not."""
+    batches = {"y": y.shape[:-1], "h": h.shape[:-2], "s": s.shape[:-2]}
+    batches |= {} if prior is None else {"prior": prior.shape[:-2]}
+    return checks.broadcast(batches)
+
+
+class Detector(Layer):
+    """A layer with the arguments and outputs of Sionna's `MaximumLikelihoodDetector`."""
+
+    _real_inputs: ClassVar[tuple[str, ...]] = ("prior",)
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        num_streams: int,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        llr_clip: float | None = 30.0,
+        extrinsic: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        if llr_clip is not None:
+            llr_clip = checks.number("llr_clip", llr_clip, 0, above=True)
+        if hasattr(num_streams, "fft_size"):
+            raise TypeError(
+                "num_streams must be an integer, got a resource grid; the layers for those "
+                "are in sionna_mbdf.ofdm"
+            )
+        self.num_streams = checks.count("num_streams", num_streams, checks.MAX_STREAMS)
+        self._readout = Readout(
+            bits=checks.option("output", output, ("bit", "symbol")) == "bit",
+            summed=checks.option("demapping_method", demapping_method, ("app", "maxlog")) == "app",
+            hard=checks.flag("hard_out", hard_out),
+            extrinsic=checks.flag("extrinsic", extrinsic),
+            clip=llr_clip,
+            dtype=self._rdtype,
+        )
+        self._modulation = Modulation(
+            constellation_type, num_bits_per_symbol, constellation, self.precision
+        )
+        self.num_bits_per_symbol = self._modulation.num_bits
+        self._config.add(
+            output=output,
+            demapping_method=demapping_method,
+            num_streams=self.num_streams,
+            hard_out=self._readout.hard,
+            llr_clip=llr_clip,
+            extrinsic=self._readout.extrinsic,
+        )
+
+    @property
+    def _soft_shape(self) -> tuple[int, int]:
+        """The trailing axes of a prior and of soft output."""
+        bits = self.num_bits_per_symbol
+        return self.num_streams, bits if self._readout.bits else 2**bits
+
+    def _check_prior(self, prior: Any) -> None:
+        last = "num_bits_per_symbol" if self._readout.bits else "num_points"
+        kind = "bit" if self._readout.bits else "symbol"
+        checks.shapes(
+            {f"prior (for output='{kind}')": (prior.shape, ("num_streams", last))},
+            **dict(zip(("num_streams", last), self._soft_shape, strict=True)),
+        )
+
+    def _output_spec(self, batch: tuple[int | None, ...]) -> keras.KerasTensor:
+        indices = self._readout.hard and not self._readout.bits
+        own = self._soft_shape[:1] if indices else self._soft_shape
+        return keras.KerasTensor((*batch, *own), self._readout.output_dtype)
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments that build this layer again; custom points are stored as they are now."""
+        return super().get_config() | self._modulation.config()
+
+
+class ChannelDetector(Detector):
+    """A detector that is given the channel. Subclasses implement `_detect`."""
+
+    _complex_inputs = ("y", "h", "s")
+
+    def _check(self, y: Any, h: Any, s: Any, prior: Any = None) -> None:
+        if y is None:
+            raise TypeError("y must be a tensor or an array, got None")
+        check_channel(self.num_streams, h, s, y)
+        if prior is not None:
+            self._check_prior(prior)
+            _batch_shape(y, h, s, prior)
+
+    def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Detect the streams in `y`; the class docstring gives the shapes."""
+        operands = self._all_operands(y, h, s, prior)
+        return self._apply(self._detect, operands, self._readout.output_dtype, key=self._key())
+
+    def _all_operands(
+        self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
+    ) -> dict[str, Operand]:
+        operands = channel_operands(self.num_streams, h, s, y) | self._operands(h, s)
+        if prior is not None:
+            prior = backend.with_shape(prior, (*prior.shape[:-2], *self._soft_shape))
+            operands["prior"] = Operand(prior, 2)
+        # A prior on symbols does not split into one for each axis.
+        if not self._on_grid() or (prior is not None and not self._readout.bits):
+            operands["points"] = Operand(self._modulation.points(y), 1)
+        return operands
+
+    def _apply(
+        self,
+        function: Callable[..., Any],
+        operands: dict[str, Operand],
+        dtype: str,
+        tile: int = 0,
+        key: Hashable = None,
+    ) -> Tensor:
+        """Run `function(alphabet, prior=..., **operands)` on tiles in lane layout."""
+
+        def kernel(points: Pair | None = None, prior: Tensor | None = None, **rest: Any) -> Any:
+            return function(self._modulation.alphabet(points, self._rdtype), prior=prior, **rest)
+
+        return batching.apply(kernel, operands, dtype, tile or self._tile(operands), key)
+
+    def compute_output_spec(self, y: Any, h: Any, s: Any, prior: Any = None) -> keras.KerasTensor:
+        """The shape and dtype of the output, for functional models."""
+        return self._output_spec(_batch_shape(y, h, s, prior))
+
+    def _on_grid(self) -> bool:
+        """Whether decisions can be made axis by axis."""
+        return self._modulation.is_grid()
+
+    def _operands(self, h: Tensor, s: Tensor) -> dict[str, Operand]:
+        """Further inputs of `_detect`, such as weights."""
+        return {}
+
+    def _key(self) -> tuple[object, ...] | None:
+        """All options that `_detect` depends on, if `torch.compile` should compile it."""
+        return None
+
+    def _work(self) -> int:
+        """Roughly how many numbers `_detect` holds per vector."""
+        return 8 * self.num_streams**2
+
+    def _tile(self, operands: dict[str, Operand]) -> int:
+        """How many vectors to detect at once, so that their numbers stay in the cache."""
+        work = self._work() + 4 * operands["h"].tensor.shape[-2] * self.num_streams
+        if "points" in operands or not self._readout.bits:
+            work += work * 2**self.num_bits_per_symbol // 16
+        return min(2**20 // work, 512) // 32 * 32 + 16
+
+    def _detect(self, alphabet: Alphabet, *args: Any, **operands: Any) -> Tensor:
+        """The output for one tile in lane layout, from `y`, `h`, `s`, `prior` and `_operands`."""
+        raise NotImplementedError

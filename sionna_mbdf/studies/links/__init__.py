@@ -1,0 +1,1 @@
+"""The built-in links, and the detectors that are compared and trained on them."""

@@ -1,0 +1,1 @@
+"""The sweep engine: batches, counts, result files and the cluster."""

@@ -1,0 +1,155 @@
+"""The sweep: batches until enough errors, stored as they come."""
+
+import contextlib
+import os
+import re
+import shlex
+import sys
+from collections.abc import Generator, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ...layers import checks
+from . import cluster, files
+from .batches import Bench, Setup, Task
+from .result import Counters, Result, Rule, checked_points
+
+
+def sweep(
+    setup: Setup,
+    points: Iterable[float],
+    *,
+    name: str = "sweep",
+    settings: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    seed: int = 1,
+    min_errors: int | None = 100,
+    max_batches: int = 100,
+    together: bool = True,
+    common_draws: bool = False,
+    x_label: str = "SNR [dB]",
+    command: str | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Result:
+    """Run receivers on the same draws of a link, at each of several points.
+
+    The draws depend only on the seed, the point and the batch number, so they are the same
+    after a resume and on any worker. For that the sweep sets `sionna.phy.config.seed`.
+
+    Parameters
+    ----------
+    setup : () -> (link, {name: receiver})
+        Builds everything; it is called once in each process, with Sionna seeded.
+        `link(x, rng)` returns one batch in any form, and takes its randomness from Sionna's
+        blocks or the NumPy generator `rng`. `receiver(x, batch)` returns what `count` returns,
+        or a dict of those by name (per stream, per iteration). Neither may keep state from
+        one batch to the next.
+    points : numbers
+        The values of x: SNRs, numbers of branches, or anything else. Integers stay integers.
+    name : str
+        The start of the file name.
+    settings : dict of JSON values
+        All that the counts depend on and that the other arguments do not show.
+    folder : path, optional
+        Where to store the result after every batch, under a name made from all settings.
+        If that file exists, the sweep goes on from it.
+    seed : int
+    min_errors : int or None
+        A point ends when each counter has this many block errors,
+    max_batches : int
+        or after this many batches.
+    together : bool
+        Run all receivers until the last has its errors. If false, each stops by itself, and
+        has then seen the first batches of the same sequence.
+    common_draws : bool
+        Use the same seeds at every point, as when x is a parameter of the receiver.
+    x_label : str
+    command : str, optional
+        Stored with the result; by default this process's command line.
+    scheduler : str or distributed.Client, optional
+        Run the batches on this Dask cluster. `setup` must then be picklable.
+    progress : bool
+        Show a progress bar on standard error.
+
+    Examples
+    --------
+    >>> from sionna_mbdf.studies import count
+    >>> def link(snr_db, rng):
+    ...     bits = rng.integers(2, size=(100, 8))
+    ...     return bits, 2 * bits - 1 + rng.normal(size=bits.shape) * 10 ** (-snr_db / 20)
+    >>> def slicer(snr_db, batch):
+    ...     return count(batch[0], batch[1] > 0)
+    >>> def setup():
+    ...     return link, {"slicer": slicer}
+    >>> result = sweep(setup, [0, 6], min_errors=5000, progress=False)
+    >>> [round(counts.ber, 2) for counts in result.curves["slicer"].values()]
+    [0.16, 0.02]
+    """
+    if not callable(setup):
+        raise TypeError(f"setup must be a function that returns (link, receivers), got {setup!r}")
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
+        raise ValueError(f"name must consist of letters, digits and _.+-, got {name!r}")
+    rule = Rule(min_errors, max_batches, together, common_draws)
+    seed, values = checks.count("seed", seed, least=0), checked_points(points)
+    stated = files.plain("settings", dict(settings or {}))
+    command = shlex.join(sys.argv) if command is None else str(command)
+    bench = Bench(setup, seed, common_draws)
+    names = list(bench.receivers)
+    result = Result(name, command, stated, seed, files.versions(), x_label, values, names, rule)
+    if folder is not None:
+        result = _resumed(result, Path(folder))
+    if result.complete:
+        return result
+    if scheduler is None:
+        source = _local_batches(result, bench)
+    else:
+        source = cluster.batches(result, setup, scheduler)
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {n} of at most {total} batches, {elapsed}{postfix}"
+    done, most = _extent(result)
+    bar = tqdm(desc=name, initial=done, total=most, bar_format=layout, disable=not progress)
+    with bar, contextlib.closing(source):
+        for task, found in source:
+            result._add(task.x, task.batch, found)
+            if result.path is not None:
+                result.save()
+            done, bar.total = _extent(result)
+            bar.set_postfix_str(f"at {task.x:g}", refresh=False)
+            bar.update(done - bar.n)
+    return result
+
+
+def _resumed(fresh: Result, folder: Path) -> Result:
+    """The stored result of the same settings, or `fresh` with a new file."""
+    identity = fresh._identity()
+    fresh.path = folder / f"{fresh.name}-{files.digest(identity)}.json"
+    if not fresh.path.exists():
+        fresh.save()
+        return fresh
+    advice = "move it away to start this sweep afresh"
+    try:
+        stored = Result.load(fresh.path)
+    except ValueError as error:
+        raise ValueError(f"{error}; {advice}") from None
+    for key, value in stored._identity().items():
+        if value != identity[key]:
+            raise ValueError(f"{fresh.path} holds a sweep that differs in its {key}; {advice}")
+    return stored
+
+
+def _local_batches(
+    result: Result, bench: Bench
+) -> Generator[tuple[Task, dict[str, Counters]], None, None]:
+    for x in result.points:
+        while receivers := result._waiting(x):
+            task = Task(x, result._next_batch(x), receivers)
+            yield task, bench.run(task)
+
+
+def _extent(result: Result) -> tuple[int, int]:
+    """How many batches are done, and how many there will be at most."""
+    done = {x: max(result._tally(x, n).batches for n in result.receivers) for x in result.points}
+    most = (result._rule.max_batches if result._waiting(x) else n for x, n in done.items())
+    return sum(done.values()), sum(most)

@@ -1,0 +1,73 @@
+"""Sweeps on a real Dask cluster on the loopback interface."""
+
+import os
+import signal
+
+import pytest
+from command_support import compare
+from sionna.phy.channel import AWGN
+from sionna.phy.mapping import BinarySource
+
+from sionna_mbdf import backend
+from sionna_mbdf.studies import count, sweep
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+        memory_limit=0,
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path):
+    client, marker = os.getpid(), tmp_path / "killed"
+
+    def setup():
+        source, awgn = BinarySource(), AWGN()
+
+        def link(snr_db, rng):
+            if os.getpid() != client and snr_db == 4:
+                try:
+                    marker.touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+                except FileExistsError:
+                    pass
+            bits = source([50, 8])
+            y = awgn(backend.convert(2 * bits - 1, "complex64"), 10 ** (-snr_db / 10))
+            return bits, backend.to_numpy(y).real * rng.uniform(1, 2)
+
+        return link, {
+            "soft": lambda _, draw: count(draw[0], llr=draw[1]),
+            "biased": lambda _, draw: count(draw[0], draw[1] > 0.8),
+        }
+
+    for together in (True, False):
+        options = {"min_errors": 40, "max_batches": 20, "together": together, "progress": False}
+        local = sweep(setup, [0, 4, 12], **options)
+        assert sweep(setup, [0, 4, 12], scheduler=address, **options).curves == local.curves
+        assert len({counts.trials for counts in local.curves["soft"].values()}) == 3
+    assert marker.exists()
+
+
+@pytest.mark.slow
+def test_compare_gives_the_same_counts_with_a_scheduler(address, tmp_path):
+    flags = "--streams 2 --antennas 2 --code none --batch-size 100 --detectors mbdf lmmse"
+    flags += " --snr 10 20 --max-batches 3"
+    remote = compare(tmp_path / "remote", f"{flags} --scheduler {address}")
+    assert remote.curves == compare(tmp_path, flags).curves
+
+
+def test_an_error_on_a_worker_reaches_the_caller(address):
+    receivers = {"soft as hard": lambda *_: count([[0]], [[0.5]])}
+    with pytest.raises(ValueError, match="decisions must hold 0 or 1"):
+        sweep(lambda: (lambda *_: None, receivers), [0], scheduler=address, progress=False)
