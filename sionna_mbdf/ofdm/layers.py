@@ -1,22 +1,23 @@
 """Multi-branch detection on an OFDM resource grid."""
 
 import inspect
-from types import SimpleNamespace
+from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
+import numpy as np
 from keras import ops
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import OFDMDetector, OFDMDetectorWithPrior, ResourceGrid
+from sionna.phy.ofdm import ResourceGrid
 
 from .. import backend
-from ..backend import Tensor, sionna_versions
+from ..backend import Tensor
 from ..core import lanes
-from ..detector import MBDFDetector as _VectorDetector
 from ..layers import checks
-from ..layers.base import Layer
-from ..layers.detector import Detector
-from . import grids
+from ..layers.base import Layer, is_symbolic
+from . import engines, grids, shapes, transmitters
+from .formats import Format
+from .layout import Layout, Link
 
 __all__ = ["MBDFDetector", "MBDFDetectorWithPrior"]
 
@@ -24,30 +25,15 @@ __all__ = ["MBDFDetector", "MBDFDetectorWithPrior"]
 _register = keras.saving.register_keras_serializable(package="sionna_mbdf.ofdm")
 
 
-def _check_ready(detector: Any, options: dict[str, Any], **given: Any) -> None:
-    """Refuse a ready detector that contradicts the other arguments (`None`: not given)."""
-    if not isinstance(detector, Detector) or "s" not in inspect.signature(detector.call).parameters:
-        raise TypeError(
-            f"detector must be a detector layer of sionna_mbdf that takes (y, h, s), "
-            f"got {detector!r}"
-        )
-    for name, value in options.items():
-        if value is not None:
-            raise TypeError(f"{name}={value!r} cannot go with detector=; give it to that detector")
-    own = detector.get_config()
-    for name, value in given.items():
-        if value is not None and own[name] != value:
-            raise ValueError(f"detector must have {name}={value!r}, got {name}={own[name]!r}")
-
-
-def _fits(shape: checks.Shape, full: checks.Shape) -> bool:
-    """Whether `shape` broadcasts to `full`, axis by axis."""
-    pairs = zip(shape, full, strict=False)
-    return len(shape) <= len(full) and all(a in (1, b, None) or b is None for a, b in pairs)
+def _permuted(x: Tensor, order: np.ndarray) -> Tensor:
+    """The streams `order` of `x` [batch,N,...]."""
+    if np.array_equal(order, np.arange(x.shape[1])):
+        return x
+    return ops.take(x, lanes.constant(order, x, 0, "int32"), axis=1)
 
 
 class _GridDetector(Layer):
-    """Sionna's OFDM wrapper around a detector layer, with that layer in sight of Keras."""
+    """A detector of vectors behind the grid's front end."""
 
     _complex_inputs = ("y", "h_hat")
     _real_inputs = ("prior", "err_var", "no")
@@ -59,7 +45,7 @@ class _GridDetector(Layer):
         resource_grid: ResourceGrid,
         stream_management: StreamManagement,
         constellation_type: str | None = None,
-        num_bits_per_symbol: int | None = None,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
         constellation: Any = None,
         hard_out: bool = False,
         precision: str | None = None,
@@ -68,41 +54,33 @@ class _GridDetector(Layer):
         **options: Any,
     ) -> None:
         grids.check(resource_grid, stream_management)
-        if tuple(getattr(num_bits_per_symbol, "shape", (0,))) in ((), (1,)):
-            # A `PUSCHConfig` may give this number as a tensor.
-            num_bits_per_symbol = backend.to_numpy(num_bits_per_symbol).item()
         common = {name: options.pop(name) for name in ("name", "trainable") if name in options}
-        arguments: dict[str, Any] = {
+        arguments = {
             "output": output,
             "demapping_method": demapping_method,
-            "num_streams": stream_management.num_streams_per_rx,
             "constellation_type": constellation_type,
             "num_bits_per_symbol": num_bits_per_symbol,
+            "constellation": constellation,
             "hard_out": checks.flag("hard_out", hard_out),
             "precision": precision,
         }
-        if detector is None:
-            detector = _VectorDetector(constellation=constellation, **arguments, **options)
-        else:
-            arguments["hard_out"] = hard_out or None
-            _check_ready(detector, options | {"constellation": constellation}, **arguments)
-        super().__init__(detector.precision, **common)
-        self.detector = detector
+        first, *others = transmitters.detectors(stream_management, detector, arguments, options)
+        super().__init__(first.precision, **common)
+        self.detector = first
+        self._other_detectors = others or None
         if not self.trainable:
-            detector.trainable = False
+            for each in self.detectors:
+                each.trainable = False
         self._config.add(output=output, demapping_method=demapping_method)
-        self._bits, self._hard = output == "bit", detector.get_config()["hard_out"]
-        # Sionna 2's objects are PyTorch modules, which Keras would wrap and write to its files.
-        self._link = SimpleNamespace(grid=resource_grid, streams=stream_management)
-        self._link.block = self._wrap(
-            self._detect,
-            output,
-            resource_grid,
-            stream_management,
-            precision=self.precision,
-            **sionna_versions.beside(resource_grid),
+        self._link = Link(resource_grid, stream_management, shared=not others)
+        self._format = Format(
+            output == "bit",
+            first.get_config()["hard_out"],
+            transmitters.num_bits(stream_management, self.detectors),
+            int(resource_grid.num_tx),
+            int(resource_grid.num_streams_per_tx),
+            self._link.layouts()[0].num_data_symbols,
         )
-        self._num_data_symbols = int(resource_grid.num_data_symbols)
 
     @property
     def resource_grid(self) -> ResourceGrid:
@@ -115,89 +93,117 @@ class _GridDetector(Layer):
         return self._link.streams
 
     @property
+    def num_bits_per_symbol(self) -> int | tuple[int, ...]:
+        """One number or, where output and prior are lists, one per transmitter."""
+        return self._format.num_bits
+
+    @property
+    def detectors(self) -> tuple[Any, ...]:
+        """`detector` alone or, if the receivers' modulations differ, one for each receiver."""
+        return self.detector, *(self._other_detectors or ())
+
+    @property
     def beta(self) -> Tensor:
-        """The feedback weights of `detector`. Assign to set them."""
+        """The feedback weights of `detector`. Assign to set those of all `detectors`."""
         return self.detector.beta
 
     @beta.setter
     def beta(self, value: Any) -> None:
-        if not hasattr(self.detector, "beta"):
-            raise TypeError(f"beta cannot be set: {type(self.detector).__name__} has none")
-        self.detector.beta = value
+        self._assign("beta", value)
 
-    def _wrap(self, *args: Any, **kwargs: Any) -> Any:
-        return OFDMDetector(*args, **kwargs)
+    @property
+    def noise_scale(self) -> Tensor:
+        """The factor on the noise in `detector`. Assign to set that of all `detectors`."""
+        return self.detector.noise_scale
 
-    def _detect(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
-        """Detect every resource element; the leading axes are [batch, num_rx, symbol, carrier]."""
-        h = backend.with_shape(h, (*y.shape, self.detector.num_streams))
-        s = backend.with_shape(s, (*y.shape, y.shape[-1]))
-        if prior is None:
-            return self.detector(y, h, s)
-        # Sionna hands each receiver the priors of all streams.
-        ids = lanes.constant(self.stream_management.rx_stream_ids, y, 0, "int32")
-        prior = ops.transpose(ops.take(prior[:, 0], ids, axis=3), (0, 3, 1, 2, 4, 5))
-        return self.detector(y, h, s, prior)
+    @noise_scale.setter
+    def noise_scale(self, value: Any) -> None:
+        self._assign("noise_scale", value)
 
-    def _shape(self, batch: int | None, soft: bool = True) -> tuple[int | None, ...]:
-        """The shape of a prior and of the output."""
-        grid, bits = self.resource_grid, self.detector.num_bits_per_symbol
-        streams = (batch, int(grid.num_tx), int(grid.num_streams_per_tx))
-        if self._bits:
-            return (*streams, self._num_data_symbols * bits)
-        return (*streams, self._num_data_symbols, 2**bits)[: 5 if soft else 4]
+    def _assign(self, name: str, value: Any) -> None:
+        for detector in self.detectors:
+            if not hasattr(detector, name):
+                raise TypeError(f"{name} cannot be set: {type(detector).__name__} has none")
+        for detector in self.detectors:
+            setattr(detector, name, value)
+
+    def _cast(self, name: str, value: Any) -> Any:
+        cast = super()._cast
+        if name == "prior" and self._format.is_list and isinstance(value, list | tuple):
+            return [x if x is None or is_symbolic(x) else cast(name, x) for x in value]
+        return cast(name, value)
 
     def _check(self, y: Any, h_hat: Any, err_var: Any, no: Any, **more: Any) -> None:
-        inputs = {"y": y, "h_hat": h_hat, "err_var": err_var, "no": no, **more}
-        for name, value in inputs.items():
+        for name, value in {"y": y, "h_hat": h_hat, "err_var": err_var, "no": no, **more}.items():
             if value is None:
                 raise TypeError(f"{name} must be a tensor or an array, got None")
-        grid = self.resource_grid
-        receivers = ("batch_size", "num_rx", "num_rx_ant")
-        senders = ("num_tx", "num_streams_per_tx")
-        values = ("num_coded_bits",) if self._bits else ("num_data_symbols", "num_points")
-        axes = {
-            "y": (*receivers, "num_ofdm_symbols", "fft_size"),
-            "h_hat": (*receivers, *senders, "num_ofdm_symbols", "num_effective_subcarriers"),
-        } | ({"prior": ("batch_size", *senders, *values)} if more else {})
-        for name, own in axes.items():
-            if len(inputs[name].shape) != len(own):
-                raise ValueError(
-                    f"{name} must have shape [{','.join(own)}], got {list(inputs[name].shape)}"
-                )
-        fixed = {a: getattr(grid, a) for a in (*axes["y"][3:], *axes["h_hat"][3:])}
-        fixed |= dict(zip(values, self._shape(None)[3:], strict=True))
-        checks.shapes(
-            {name: (inputs[name].shape, own) for name, own in axes.items()},
-            num_rx=self.stream_management.num_rx,
-            **{axis: int(size) for axis, size in fixed.items()},
-        )
-        if not _fits(tuple(err_var.shape)[::-1], tuple(h_hat.shape)[::-1]):
-            raise ValueError(
-                f"err_var must broadcast to the shape of h_hat, {list(h_hat.shape)}, "
-                f"got {list(err_var.shape)}"
-            )
-        if not _fits(tuple(no.shape), tuple(y.shape)[:3]):
-            raise ValueError(
-                f"no must have shape [{','.join(receivers)}] = {list(y.shape[:3])} or its first "
-                f"axes, got {list(no.shape)}"
-            )
+        shapes.check(self.resource_grid, self.stream_management.num_rx, y, h_hat, err_var, no)
+        self._batch_size(y, h_hat, err_var, no, **more)
 
-    def _run(self, y: Tensor, h_hat: Tensor, *others: Tensor) -> Tensor:
-        result = self._link.block(y, h_hat, *others)
-        return backend.with_shape(result, self._shape(y.shape[0], soft=not self._hard))
+    def _batch_size(
+        self, y: Any, h_hat: Any, err_var: Any, no: Any, prior: Any = None, dynamic: bool = False
+    ) -> Any:
+        """The batch size of the output; if unknown, a tensor if `dynamic`, or `None`."""
+        priors = {} if prior is None else self._format.checked_priors(prior)
+        return shapes.batch_size(shapes.batched(y, h_hat, err_var, no) | priors, dynamic)
 
-    def compute_output_spec(self, y: Any, *args: Any, **kwargs: Any) -> keras.KerasTensor:
+    def _layouts(self) -> list[Layout]:
+        """The layout for each detector; an error if the link was changed beyond what they fit."""
+        layouts, streams = self._link.layouts(), self.stream_management
+        found = layouts[0].num_data_symbols, layouts[0].num_own
+        built = self._format.num_data_symbols, self.detector.num_streams
+        if (
+            found != built
+            or transmitters.num_bits(streams, self.detectors) != self._format.num_bits
+        ):
+            raise ValueError(
+                "resource_grid and stream_management were changed and must still give each "
+                f"receiver the same modulations and (data symbols, streams) = {built}, got "
+                f"{found} with rx_tx_association={streams.rx_tx_association.tolist()}; build a "
+                "new layer"
+            )
+        return layouts
+
+    def _run(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Any = None) -> Any:
+        form, layouts, given = self._format, self._layouts(), (y, h_hat, err_var, no)
+        inputs = shapes.received(self.resource_grid, self.stream_management.num_rx, *given)
+        batch = self._batch_size(*given, prior)
+        if prior is not None:
+            prior = keras.tree.map_structure(lambda x: backend.follow(x, y), prior)
+            prior = form.by_stream(prior, self._batch_size(*given, prior, dynamic=True))
+        pilots = None
+        if any(layout.has_known_streams for layout in layouts):
+            pilots = backend.convert(self.resource_grid.pilot_pattern.pilots, self._cdtype)
+            pilots = backend.follow(ops.reshape(pilots, (inputs.h.shape[3], -1)), inputs.y)
+
+        parts = []
+        for detector, layout in zip(self.detectors, layouts, strict=True):
+            own_prior = None
+            if prior is not None:
+                own_prior = _permuted(prior, layout.own)
+                if self._other_detectors:
+                    own_prior = own_prior[..., : form.width(detector.num_bits_per_symbol)]
+            found = engines.detect(detector, layout, inputs, pilots, own_prior)
+            parts.append(form.padded(found) if form.has_width else found)
+        found = ops.concatenate(parts, axis=1) if self._other_detectors else parts[0]
+        order = np.argsort(np.concatenate([layout.own for layout in layouts]))
+        return form.by_transmitter(_permuted(found, order), batch)
+
+    def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
         """The shape and dtype of the output, for functional models."""
-        dtype = "int32" if self._hard and not self._bits else self._rdtype
-        return keras.KerasTensor(self._shape(y.shape[0], soft=not self._hard), dtype)
+        inputs = inspect.signature(self.call).bind(*args, **kwargs).arguments
+        form, batch = self._format, self._batch_size(**inputs)
+        dtype = self._rdtype if form.has_width else "int32"
+        specs = [keras.KerasTensor((batch, *shape), dtype) for shape in form.shapes()]
+        return specs if form.is_list else specs[0]
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again, with the grid, its pilots and the streams."""
+        saved = [keras.saving.serialize_keras_object(each) for each in self.detectors]
         return super().get_config() | {
             "resource_grid": grids.grid_config(self.resource_grid),
             "stream_management": grids.streams_config(self.stream_management),
-            "detector": keras.saving.serialize_keras_object(self.detector),
+            "detector": saved if self._other_detectors else saved[0],
         }
 
     @classmethod
@@ -217,8 +223,9 @@ class MBDFDetector(_GridDetector):
 
     On each resource element a receiver sees :math:`y = \hat{H}x + n`. The covariance of
     :math:`n` holds the noise, the channel estimation error and the streams meant for other
-    receivers. The layer stands wherever one of Sionna's OFDM detectors does, for example as the
-    `mimo_detector` of a `PUSCHReceiver`.
+    receivers. A stream that sends a pilot or nothing there is known, and is subtracted. The layer
+    stands wherever one of Sionna's OFDM detectors does, for example as the `mimo_detector` of a
+    `PUSCHReceiver`.
 
     Parameters
     ----------
@@ -227,10 +234,12 @@ class MBDFDetector(_GridDetector):
     resource_grid : sionna.phy.ofdm.ResourceGrid
     stream_management : sionna.phy.mimo.StreamManagement
     constellation_type, num_bits_per_symbol, constellation, hard_out, precision
-        As for `sionna_mbdf.MBDFDetector`.
+        As for `sionna_mbdf.MBDFDetector`, but a list of bits or of constellations has one entry
+        per transmitter. The output is then a list with one tensor per transmitter (num_tx = 1).
     detector : optional
         A ready detector layer of this package, to use in place of a new
         `sionna_mbdf.MBDFDetector`. It brings its own constellation, `hard_out` and precision.
+        A list has one detector per receiver.
     **options
         Keyword options of `sionna_mbdf.MBDFDetector`, such as `num_branches` or `beta`.
 
@@ -239,7 +248,9 @@ class MBDFDetector(_GridDetector):
     y : [batch_size,num_rx,num_rx_ant,num_ofdm_symbols,fft_size], complex
     h_hat : [batch_size,num_rx,num_rx_ant,num_tx,num_streams_per_tx,num_ofdm_symbols,
         num_effective_subcarriers], complex
-    err_var : float, broadcastable to `h_hat`
+        A channel that is the same for the whole batch, or for all receivers, OFDM symbols or
+        subcarriers, may have the size 1 on that axis.
+    err_var : float, broadcastable to the full shape of `h_hat`
         Variance of the channel estimation error.
     no : [batch_size,num_rx,num_rx_ant] or its first axes, float
 
@@ -261,7 +272,7 @@ class MBDFDetector(_GridDetector):
     [[[[1.0, 0.0, 0.0, 1.0]]]]
     """
 
-    def call(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
+    def call(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Any:
         """Detect the data symbols in `y`; the class docstring gives the shapes."""
         return self._run(y, h_hat, err_var, no)
 
@@ -278,7 +289,7 @@ class MBDFDetectorWithPrior(_GridDetector):
     y, h_hat
         As for `MBDFDetector`.
     prior : float, in the shape of the soft output
-        LLRs for `output="bit"`, logits for `output="symbol"`.
+        LLRs for `output="bit"`, logits for `output="symbol"`; a list if the output is one.
     err_var, no
         As for `MBDFDetector`.
 
@@ -287,10 +298,6 @@ class MBDFDetectorWithPrior(_GridDetector):
     As for `MBDFDetector`.
     """
 
-    def _wrap(self, *args: Any, **kwargs: Any) -> Any:
-        # The wrapper reads only the size of its constellation, and PAM comes in every size.
-        return OFDMDetectorWithPrior(*args, "pam", self.detector.num_bits_per_symbol, **kwargs)
-
-    def call(self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
+    def call(self, y: Tensor, h_hat: Tensor, prior: Any, err_var: Tensor, no: Tensor) -> Any:
         """Detect the data symbols in `y`; the class docstring gives the shapes."""
-        return self._run(y, h_hat, prior, err_var, no)
+        return self._run(y, h_hat, err_var, no, prior)

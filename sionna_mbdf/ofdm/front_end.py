@@ -1,0 +1,151 @@
+"""From a resource grid to the inputs of a detector of vectors and back, in tensor operations.
+
+On each element a stream is detected, or known (it sends a pilot or nothing), or interference.
+A known stream is subtracted and leaves a column of zeros. Tensors here are [b,R,M,N,rows,columns],
+and an axis along which the channel does not change keeps the size 1, so that the detector
+factorises it once. `native/grid.py` does the same in one loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from keras import ops
+
+from .. import backend
+from ..backend import Tensor
+from ..core import lanes
+from ..core.linear import NOISE_FLOOR, WIDE
+from ..core.pair import Pair
+from .layout import Layout
+from .shapes import Received
+
+
+class Observation(NamedTuple):
+    """y = h · x + noise of independent `variance`, with each receiver's own streams first in h."""
+
+    y: Pair
+    h: Pair
+    variance: Tensor
+    power: Tensor  # of all streams on each antenna, the known ones included
+
+
+def _take(x: Tensor, index: Any, axis: int) -> Tensor:
+    """`ops.take` with a table, which leaves out an axis of size 1 and a table that does nothing."""
+    if x.shape[axis] == 1 or np.array_equal(index, np.arange(x.shape[axis])):
+        return x
+    return ops.take(x, lanes.constant(index, x, 0, "int32"), axis=axis)
+
+
+def _on_elements(x: Tensor, layout: Layout, carriers: np.ndarray) -> Tensor:
+    """The receivers and elements of `layout`, from `x` [b,r,m,n,o,f]."""
+    x = _take(x, layout.receivers, 1)
+    if layout.is_rectangle:
+        columns = layout.shape[1]
+        return _take(_take(x, layout.symbols[::columns], 4), carriers[:columns], 5)
+    height, width = x.shape[4:]
+    index = layout.symbols % height * width + carriers % width
+    return _take(ops.reshape(x, (-1, *x.shape[1:4], 1, height * width)), index, 5)
+
+
+def _own_first(h: Tensor, layout: Layout) -> Tensor:
+    each = [_take(h[:, r % h.shape[1]], order, 2) for r, order in enumerate(layout.streams)]
+    return ops.stack(each, axis=1)
+
+
+def _sum(x: Tensor, axis: int) -> Tensor:
+    return ops.sum(x, axis=axis, keepdims=True)
+
+
+def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observation:
+    """The data elements without their known streams, whose `pilots` are [N,num_pilot_symbols]."""
+    y = Pair.of(_on_elements(inputs.y[:, :, :, None], layout, layout.bins))
+    h = Pair.of(_on_elements(inputs.h, layout, layout.carriers))
+    error = _on_elements(inputs.err_var, layout, layout.carriers)
+    power = _sum(h.abs2(), 3)
+    count = len(layout.sends_data)
+    if pilots is None:
+        error = error * count if error.shape[3] == 1 else _sum(error, 3)
+    else:
+        shape = (count, *layout.shape)
+        data = lanes.constant(layout.sends_data.reshape(shape), error, 0)
+        first = np.arange(count)[:, None] * pilots.shape[1]
+        index = np.where(layout.sends_data, 0, first + layout.positions).reshape(shape)
+        known = Pair.of(_take(ops.reshape(pilots, (-1,)), index, 0)) * (1.0 - data)
+        y, h = y - (h * known).map(_sum, 3), h * data
+        error = _sum(error * (data + known.abs2()), 3)
+    if layout.num_interferers:
+        h = h.map(_own_first, layout)
+    no = _take(inputs.no, layout.receivers, 1)[..., None, None, None]
+    return Observation(y, h, ops.cast(no, WIDE) + ops.cast(error, WIDE), ops.cast(power, WIDE))
+
+
+def _scaled(seen: Observation) -> tuple[Pair, Pair]:
+    """y and h at a noise variance of 1. The floor makes a variance of 0 valid."""
+    floored = seen.variance + seen.power * (NOISE_FLOOR * seen.y.shape[2])
+    scale = ops.rsqrt(ops.where(floored == 0.0, 1.0, floored))
+    scale = ops.cast(ops.where(seen.variance < 0.0, np.nan, scale), backend.dtype_of(seen.y.re))
+    return seen.y * scale, seen.h * scale
+
+
+def whitened(seen: Observation, num_own: int) -> tuple[Pair, Pair]:
+    """y and the own columns of h, in white noise of variance 1.
+
+    Each interferer u is whitened away by (I + uuᴴ)^(-1/2) = I − uuᴴ / (r + r²), r² = 1 + |u|².
+    """
+    y, h = _scaled(seen)
+    dtype = backend.dtype_of(y.re)
+    if h.shape[3] == num_own:
+        return y, h
+    y, h = y.cast(WIDE), h.cast(WIDE)
+    while h.shape[3] > num_own:
+        h, u = h[:, :, :, :-1], h[:, :, :, -1:]
+        root = ops.sqrt(1.0 + _sum(u.abs2(), 2))
+        step = u * (1.0 / (root + root * root))
+        y, h = ((x - step * x.times_conj(u).map(_sum, 2)).stored() for x in (y, h))
+    return y.cast(dtype), h.cast(dtype)
+
+
+def _as_matrices(x: Tensor) -> Tensor:
+    return ops.transpose(x, (0, 1, 4, 5, 2, 3))
+
+
+def _covariance(seen: Observation, num_own: int) -> Tensor:
+    """The noise covariance [b,r,rows,columns,M,M]."""
+    diagonal = _as_matrices(ops.cast(seen.variance, backend.dtype_of(seen.y.re)))
+    s = diagonal * lanes.constant(np.eye(seen.y.shape[2]), diagonal, 0)
+    if seen.h.shape[3] == num_own:
+        return backend.join(s, ops.zeros_like(s))
+    u = seen.h[:, :, :, num_own:].map(_as_matrices)
+    adjoint = ops.swapaxes(u.conj().joined(), -1, -2)
+    return u.joined() @ adjoint + backend.join(s, ops.zeros_like(s))
+
+
+def detect(
+    detector: Callable[..., Tensor],
+    layout: Layout,
+    inputs: Received,
+    pilots: Tensor | None,
+    prior: Tensor | None,
+    whiten: bool,
+) -> Tensor:
+    """Run `detector(y, h, s, prior)` on the data; `prior` and the result are [b,R·K,D,...].
+
+    With `whiten`, `s` is one identity matrix for the whole grid.
+    """
+    seen, num_own = observe(layout, inputs, pilots), layout.num_own
+    if whiten:
+        y, h = whitened(seen, num_own)
+        s = lanes.constant(np.eye(y.shape[2]), inputs.y, 0)
+    else:
+        y, h, s = seen.y, seen.h[:, :, :, :num_own], _covariance(seen, num_own)
+    if prior is not None:
+        index = layout.symbols_of_elements().reshape(-1, *layout.shape, num_own)
+        prior = ops.reshape(prior, (-1, prior.shape[1] * prior.shape[2], prior.shape[3]))
+        if layout.has_known_streams:
+            prior = ops.concatenate([prior, ops.zeros_like(prior[:, :1])], axis=1)
+        prior = ops.take(prior, lanes.constant(index, prior, 0, "int32"), axis=1)
+    found = detector(_as_matrices(y.joined())[..., 0], _as_matrices(h.joined()), s, prior)
+    size = len(layout.receivers) * len(layout.symbols) * num_own
+    found = ops.reshape(found, (-1, size, *found.shape[5:]))
+    return ops.take(found, lanes.constant(layout.elements_of_symbols(), found, 0, "int32"), axis=1)
