@@ -1,5 +1,6 @@
 """What the detectors share whose search depends on the data, and so runs on the host."""
 
+import functools
 import importlib
 from typing import Any, cast
 
@@ -18,8 +19,15 @@ from ..layers.detector import ChannelDetector
 Array = np.ndarray
 
 
+def _wider(a: Any, b: Any) -> Any:
+    """The size that two sizes, known or not, broadcast to."""
+    if isinstance(a, int) and isinstance(b, int):
+        return b if a == 1 else a
+    return ops.where(ops.equal(a, 1), b, a)
+
+
 class HostDetector(ChannelDetector):
-    """A detector with a search in Numba. It has no gradient, and XLA cannot compile it."""
+    """A detector with a search in Numba. It has no gradient."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -70,8 +78,14 @@ class HostDetector(ChannelDetector):
         tables, _ = readout.beliefs(alphabet, prior, matched.re)
         points = cast(Cloud, alphabet.factors[0]).points
         inputs = [points.joined(), gram.joined(), matched.joined()]
-        table = backend.on_host(self._on_host, [*inputs, *(tables or [])], self._rdtype)
-        table = backend.with_shape(table, (alphabet.size, *matched.re.shape))
+        inputs += tables or []
+        sizes = zip(*(ops.shape(x)[-2:] for x in inputs[1:]), strict=True)
+        shape = (alphabet.size, self.num_streams, *(functools.reduce(_wider, n) for n in sizes))
+
+        def fill(*arrays: Array) -> None:
+            arrays[-1][...] = self._on_host(*arrays[:-1])
+
+        (table,) = backend.on_host(fill, inputs, [(shape, self._rdtype)])
         if readout.hard:
             return readout.decisions(alphabet, lanes.first_largest(table))
         masses = alphabet.bit_masses if readout.bits else alphabet.symbol_masses

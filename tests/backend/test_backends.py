@@ -74,14 +74,14 @@ def test_torch_compile_keeps_the_gradients_and_follows_beta():
     def loss(*inputs):
         return torch.sum(torch.tanh(detector(*inputs) / 8) + torch.tanh(published(*inputs) / 8))
 
-    compiled, known = torch.compile(loss), len(backend._kernels)
+    compiled, known = torch.compile(loss), len(backend.compilers.kernels)
     for beta in (0.9, 0.6):
         detector.beta = beta
         with torch.compiler.set_stance(force_backend="aot_eager"):  # needs no C++ compiler
             pairs = [gradients(f, link.inputs, detector.weights) for f in (compiled, loss)]
         for found, expected in zip(*pairs, strict=True):
             assert_allclose(found, expected, rtol=1e-2, atol=1e-3 * np.abs(expected).max())
-    assert len(backend._kernels) == known + 1
+    assert len(backend.compilers.kernels) == known + 1
 
 
 @pytest.mark.torch

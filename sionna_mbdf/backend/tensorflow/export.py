@@ -1,0 +1,65 @@
+"""Keeps host code out of a SavedModel, which must load without this package.
+
+Saving traces a `tf.function` anew, and the layers then choose their tensor engine. But it copies
+a concrete function as it is, and Keras's `export` hands over such ones. So the functions that hold
+host code give the exporter another body under their own name.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .. import private
+from ..common import Tensors
+
+_PURPOSE = "to export a function that was traced with the native engine"
+
+
+def exporting() -> bool:
+    """Whether this thread is writing a SavedModel."""
+    inside = private.find("tensorflow.python.saved_model.save_context", "in_save_context")
+    return inside is not None and inside()
+
+
+def replace(
+    functions: Sequence[Any],
+    stand_in: Callable[..., Tensors] | None,
+    specs: Sequence[Any],
+    keep: object,
+) -> None:
+    """Export concrete `functions` as `stand_in`; hold `keep` for as long as they are in use."""
+    trace = functools.cache(
+        lambda: tf.function(stand_in, autograph=False).get_concrete_function(*specs)
+    )
+    for function in functions:
+        # This is the object that calling graphs hold on to.
+        runtime = private.attribute(function, "_inference_function", "to run host code in a graph")
+        runtime.kept = keep
+        if stand_in is not None and hasattr(type(runtime), "_c_func"):
+            runtime.trace_stand_in = trace
+            runtime.__class__ = _replaceable(type(runtime))
+
+
+@functools.cache
+def _replaceable(base: Any) -> type:
+    def definition(self: Any) -> Any:
+        graph = tf.compat.v1.get_default_graph()
+        if not exporting() or graph.building_function:
+            return base._c_func.fget(self)
+        stand_in = self.trace_stand_in()
+        stand_in.add_to_graph(graph)
+        return _renamed(stand_in.function_def, self.name)
+
+    return type(base.__name__, (base,), {"__slots__": (), "_c_func": property(definition)})
+
+
+def _renamed(definition: Any, name: bytes) -> Any:
+    load = private.need(
+        "tensorflow.python.client.pywrap_tf_session", "TF_FunctionImportFunctionDef", _PURPOSE
+    )
+    own = private.need("tensorflow.python.framework.c_api_util", "ScopedTFFunction", _PURPOSE)
+    copy = type(definition).FromString(definition.SerializeToString())
+    copy.signature.name = name
+    return own(load(copy.SerializeToString()), name)

@@ -1,0 +1,241 @@
+"""Lets an XLA program call Python, through XLA's C interface for foreign functions.
+
+The structures are those of `xla/ffi/api/c_api.h` in TensorFlow's `include` folder. That interface
+is not stable, and a wrong layout would crash the process: add a version to `TESTED` only after
+tests/backend has passed on it.
+"""
+
+import contextlib
+import ctypes
+import functools
+import itertools
+import math
+import threading
+import weakref
+from ctypes import POINTER, c_char_p, c_int32, c_int64, c_size_t, c_void_p
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..common import Fill
+
+TESTED = ("2.20", "2.21", "2.22")
+TARGET = "sionna_mbdf_on_host"
+
+# XLA's code and MLIR's name for each dtype.
+TYPES = {
+    "bool": (1, "i1"),
+    "int8": (2, "i8"),
+    "int16": (3, "i16"),
+    "int32": (4, "i32"),
+    "int64": (5, "i64"),
+    "uint8": (6, "ui8"),
+    "uint16": (7, "ui16"),
+    "uint32": (8, "ui32"),
+    "uint64": (9, "ui64"),
+    "float32": (11, "f32"),
+    "float64": (12, "f64"),
+    "complex64": (15, "complex<f32>"),
+    "complex128": (18, "complex<f64>"),
+}
+_DTYPES = {code: np.dtype(name) for name, (code, _) in TYPES.items()}
+_CANCELLED, _UNKNOWN = 1, 2
+_HEAD = [("struct_size", c_size_t), ("extension", c_void_p)]
+_Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
+
+
+class _Version(ctypes.Structure):
+    _fields_ = (*_HEAD, ("major", c_int32), ("minor", c_int32))
+
+
+class _Api(ctypes.Structure):
+    _fields_ = (
+        *_HEAD,
+        ("version", _Version),
+        ("internal", c_void_p),
+        ("create_error", _Function),
+        ("read_and_destroy_error", c_void_p * 2),
+        ("register_handler", _Function),
+    )
+
+
+class _NewError(ctypes.Structure):
+    _fields_ = (*_HEAD, ("message", c_char_p), ("code", c_int32))
+
+
+class _NewHandler(ctypes.Structure):
+    _fields_ = (
+        *_HEAD,
+        ("name", c_char_p),
+        ("name_length", c_size_t),
+        ("platform", c_char_p),
+        ("platform_length", c_size_t),
+        ("earlier_stages", c_void_p * 3),
+        ("execute", c_void_p),
+        ("later_stage_and_traits", c_void_p * 2),
+    )
+
+
+class _Buffer(ctypes.Structure):
+    _fields_ = (
+        *_HEAD,
+        ("dtype", c_int32),
+        ("data", c_void_p),
+        ("rank", c_int64),
+        ("sizes", POINTER(c_int64)),
+    )
+
+    def view(self) -> np.ndarray:
+        shape, dtype = self.sizes[: self.rank], _DTYPES[self.dtype]
+        length = math.prod(shape) * dtype.itemsize
+        if not length:
+            return np.empty(shape, dtype)
+        # One ctypes type serves all lengths, since each new type costs time and memory.
+        return np.ndarray(shape, dtype, _Memory.from_address(self.data))
+
+
+_Memory = ctypes.c_char * 2**46
+
+
+class _Buffers(ctypes.Structure):
+    _fields_ = (*_HEAD, ("count", c_int64), ("kinds", c_void_p), ("items", POINTER(c_void_p)))
+
+    def views(self) -> list[np.ndarray]:
+        return [_Buffer.from_address(item).view() for item in self.items[: self.count]]
+
+
+class _Frame(ctypes.Structure):
+    _fields_ = (
+        *_HEAD,
+        ("api", c_void_p),
+        ("context", c_void_p),
+        ("stage", c_int32),
+        ("inputs", _Buffers),
+        ("outputs", _Buffers),
+    )
+
+
+class _Metadata(ctypes.Structure):
+    _fields_ = (("struct_size", c_size_t), ("version", _Version))
+
+
+class _MetadataRequest(ctypes.Structure):
+    _fields_ = (
+        ("struct_size", c_size_t),
+        ("kind", c_int32),
+        ("next", c_void_p),
+        ("metadata", POINTER(_Metadata)),
+    )
+
+
+class Callback:
+    """A function that XLA can reach, by `token` as its first operand, while this object lives."""
+
+    def __init__(self, fill: Fill) -> None:
+        self.fill, self.token = fill, next(_tokens)
+        _callbacks[self.token] = self
+
+
+_tokens = itertools.count()
+_callbacks: weakref.WeakValueDictionary[int, Callback] = weakref.WeakValueDictionary()
+
+# XLA's entry point. A ctypes callback would return an arbitrary pointer if Ctrl-C arrived before
+# its first line; this one cancels the program and passes the interrupt on to the caller.
+_ENTRY = """
+declare i32 @PyGILState_Ensure()
+declare void @PyGILState_Release(i32)
+declare ptr @PyObject_CallFunction(ptr, ptr, ...)
+declare ptr @PyLong_AsVoidPtr(ptr)
+declare void @Py_DecRef(ptr)
+declare void @PyErr_Clear()
+declare void @PyErr_SetInterrupt()
+@one_pointer = constant [2 x i8] c"n\\00"
+
+define ptr @entry(ptr %frame) {{
+  %lock = call i32 @PyGILState_Ensure()
+  %result = call ptr (ptr, ptr, ...) @PyObject_CallFunction(
+      ptr inttoptr (i64 {handle} to ptr), ptr @one_pointer, ptr %frame)
+  %interrupted = icmp eq ptr %result, null
+  br i1 %interrupted, label %cancel, label %done
+done:
+  %status = call ptr @PyLong_AsVoidPtr(ptr %result)
+  call void @Py_DecRef(ptr %result)
+  call void @PyGILState_Release(i32 %lock)
+  ret ptr %status
+cancel:
+  call void @PyErr_Clear()
+  call void @PyErr_SetInterrupt()
+  call void @PyGILState_Release(i32 %lock)
+  %error = call ptr inttoptr (i64 {create_error} to ptr)(ptr inttoptr (i64 {cancelled} to ptr))
+  ret ptr %error
+}}
+"""
+
+
+class _Handler:
+    """The one foreign function of this package. It must live as long as the process."""
+
+    def __init__(self, api: _Api) -> None:
+        from llvmlite import binding as llvm
+
+        self._api, self._bound = api, self._handle
+        self._cancelled = _NewError(ctypes.sizeof(_NewError), None, b"interrupted", _CANCELLED)
+        source = _ENTRY.format(
+            handle=id(self._bound),
+            create_error=ctypes.cast(api.create_error, c_void_p).value,
+            cancelled=ctypes.addressof(self._cancelled),
+        )
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        self._code = llvm.create_mcjit_compiler(
+            llvm.parse_assembly(source, llvm.create_context()),
+            llvm.Target.from_default_triple().create_target_machine(),
+        )
+        self._code.finalize_object()
+        entry = _NewHandler(
+            ctypes.sizeof(_NewHandler), None, TARGET.encode(), len(TARGET), b"Host", 4
+        )
+        entry.execute = self._code.get_function_address("entry")
+        if api.register_handler(ctypes.addressof(entry)):
+            raise OSError("XLA refused the handler")
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+
+    def _handle(self, address: int) -> int:
+        """Serve a call frame; return the address of an XLA error, or 0."""
+        try:
+            frame = _Frame.from_address(address)
+            if frame.extension:
+                request = _MetadataRequest.from_address(frame.extension)
+                request.metadata.contents.version = self._api.version
+            else:
+                token, *inputs = frame.inputs.views()
+                _callbacks[int(token)].fill(*inputs, *frame.outputs.views())
+        except Exception as error:
+            text = f"{type(error).__name__}: {error}".encode(errors="replace")
+            failure = _NewError(ctypes.sizeof(_NewError), None, text, _UNKNOWN)
+            return self._api.create_error(ctypes.addressof(failure))
+        return 0
+
+
+_lock = threading.Lock()
+
+
+def available() -> bool:
+    """Whether XLA can call `TARGET`. The first call registers it."""
+    if ".".join(tf.__version__.split(".")[:2]) not in TESTED:
+        return False
+    with _lock:
+        return _register()
+
+
+@functools.cache
+def _register() -> bool:
+    for path in sorted(Path(tf.sysconfig.get_lib()).glob("libtensorflow_framework.*")):
+        with contextlib.suppress(OSError, AttributeError, RuntimeError):
+            get_api: Any = ctypes.CDLL(str(path)).XLA_FFI_GetApi
+            get_api.restype = POINTER(_Api)
+            _Handler(get_api().contents)
+            return True
+    return False

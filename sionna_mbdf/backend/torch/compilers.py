@@ -1,0 +1,64 @@
+"""`torch.compile`."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+
+from ..common import Tensor, Tensors, tracing
+
+MODES = ("eager", "compile")
+
+kernels: dict[Hashable, Callable[..., Tensor]] = {}
+
+
+def compiled(function: Callable[..., Any], mode: str, loops: bool = False) -> Callable[..., Any]:
+    return function if mode == "eager" else torch.compile(function)
+
+
+def under_xla() -> bool:
+    return False
+
+
+def fused() -> bool:
+    return tracing.kernel
+
+
+def in_torch_compile() -> bool:
+    return tracing.compile
+
+
+def torch_kernel(function: Callable[..., Tensor], key: Hashable) -> Callable[..., Tensor]:
+    """`function`, recorded as tensor operations and compiled once per `key` and input shapes."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def run(*tensors: Tensor) -> Tensor:
+        inputs = [x.resolve_conj().contiguous() for x in tensors]
+        signature = key, *((x.shape, x.dtype, x.device) for x in inputs)
+        if signature not in kernels:
+            with tracing.flag("kernel"):
+                graph = make_fx(function)(*inputs)
+            kernels[signature] = torch.compile(graph, dynamic=False)
+        return kernels[signature](*inputs)
+
+    return run
+
+
+def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Dynamo takes minutes over Keras and NumPy and leaves small pieces; see `torch_kernel`."""
+
+    @torch.compiler.disable
+    def hidden(*args: Any, **kwargs: Any) -> Any:
+        with tracing.flag("compile"):
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
+
+
+def barrier(*tensors: Tensor) -> Tensors:
+    return tensors

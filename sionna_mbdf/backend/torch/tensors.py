@@ -1,0 +1,100 @@
+"""Making tensors, and operations that `keras.ops` lacks."""
+
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import torch
+
+from ..common import Tensor
+
+
+def convert(x: Any, dtype: str) -> Tensor:
+    if not isinstance(x, torch.Tensor):
+        x = x.value if isinstance(x, keras.Variable) else torch.from_numpy(np.array(x, order="C"))
+    wanted = getattr(torch, dtype)
+    return x if x.dtype == wanted else x.to(wanted)
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    return x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)
+
+
+def split(z: Tensor) -> tuple[Tensor, Tensor]:
+    return z.real, z.imag
+
+
+def join(re: Tensor, im: Tensor) -> Tensor:
+    return torch.complex(re, im)
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    index = index.reshape((1,) * (x.ndim - index.ndim) + index.shape)
+    return torch.take_along_dim(x, index.long(), 0)[0]
+
+
+def follow(x: Tensor, reference: Tensor) -> Tensor:
+    both = isinstance(x, torch.Tensor) and isinstance(reference, torch.Tensor)
+    return x.to(reference.device) if both and x.device != reference.device else x
+
+
+def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
+    return x
+
+
+class _WideTypes:
+    """Keras's global switch for 64-bit types, held on while any thread is inside a `scope`."""
+
+    def __init__(self) -> None:
+        self._lock, self._depths, self._before = threading.Lock(), dict[int, int](), ""
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def hold(self) -> None:
+        thread = threading.get_ident()
+        with self._lock:
+            if not self._depths:
+                self._before = keras.config.x64_mode()
+                keras.config.set_x64_mode("explicit_x64")
+            self._depths[thread] = self._depths.get(thread, 0) + 1
+
+    def release(self) -> None:
+        thread = threading.get_ident()
+        with self._lock:
+            if depth := self._depths.pop(thread) - 1:
+                self._depths[thread] = depth
+            elif not self._depths:
+                keras.config.set_x64_mode(self._before)
+
+    def _forget_other_threads(self) -> None:
+        self._lock, held, thread = threading.Lock(), self._depths, threading.get_ident()
+        self._depths = {thread: held[thread]} if thread in held else {}
+        if held and not self._depths:
+            keras.config.set_x64_mode(self._before)
+
+
+_wide_types = _WideTypes()
+
+
+class scope:
+    """Keras narrows 64-bit tensors unless a global switch is set.
+
+    The switch is restored on exit, so that the user's own Keras code behaves as before.
+    """
+
+    def __init__(self, reference: Any = None) -> None:
+        placed = isinstance(reference, torch.Tensor)
+        self._device = keras.device(str(reference.device)) if placed else None
+
+    def __enter__(self) -> None:
+        if self._device is not None:
+            self._device.__enter__()
+        _wide_types.hold()
+
+    def __exit__(self, *_: object) -> None:
+        _wide_types.release()
+        if self._device is not None:
+            self._device.__exit__(None, None, None)
