@@ -56,8 +56,8 @@ class SISOConvDecoder(Layer):
     ----------
     encoder : sionna.phy.fec.conv.ConvEncoder
         Recursive or not, terminated or not, of any rate 1/R.
-    algorithm : "log" or "maxlog"
-        Exact log-MAP, or its max-log approximation.
+    algorithm : "log", "map" or "maxlog"
+        Exact MAP decoding, under either of Sionna's names, or its max-log approximation.
     hard_out : bool
         Return decisions on the information bits in place of their LLRs.
     precision : None, "single" or "double"
@@ -67,8 +67,9 @@ class SISOConvDecoder(Layer):
     -----
     llr_ch : [...,n], float
         LLRs of the coded bits, with those of the termination.
-    llr_a : optional, [...,k], float
-        Prior LLRs of the information bits. The batch dimensions broadcast.
+    llr_a : optional, [...,k] or [...,n/R], float
+        Prior LLRs of the information bits and, as for Sionna's `BCJRDecoder`, optionally of the
+        encoder's input during the termination. The batch dimensions broadcast.
 
     Output
     ------
@@ -100,26 +101,59 @@ class SISOConvDecoder(Layer):
         super().__init__(precision, **kwargs)
         encoder = ConvEncoder(**encoder) if isinstance(encoder, dict) else encoder
         code = _code(encoder)
-        self.algorithm = checks.option("algorithm", algorithm, ("log", "maxlog"))
-        self.hard_out = checks.flag("hard_out", hard_out)
+        self._config.add(encoder=code)
+        self.algorithm, self.hard_out = algorithm, hard_out
         self._num_outputs = len(code["gen_poly"])
         self._tail = len(code["gen_poly"][0]) - 1 if code["terminate"] else 0
         target, output = encoder.trellis.to_nodes, encoder.trellis.op_by_fromnode
         self._trellis = trellis.Trellis(
             backend.to_numpy(target), backend.to_numpy(output), self._num_outputs
         )
-        self._config.add(encoder=code, algorithm=algorithm, hard_out=self.hard_out)
 
-    def _num_info_bits(self, n: int | None, name: str = "the length of llr_ch") -> int:
-        return trellis.num_info_bits(name, n, self._num_outputs, self._tail)
+    @property
+    def gen_poly(self) -> tuple[str, ...]:
+        """The generator polynomials."""
+        return tuple(self._config.values["encoder"]["gen_poly"])
+
+    @property
+    def terminate(self) -> bool:
+        """Whether codewords end in state zero."""
+        return self._config.values["encoder"]["terminate"]
+
+    @property
+    def algorithm(self) -> str:
+        """The decoding rule; can be assigned."""
+        return self._config.values["algorithm"]
+
+    @algorithm.setter
+    def algorithm(self, value: str) -> None:
+        self._config.add(algorithm=checks.option("algorithm", value, ("log", "map", "maxlog")))
+
+    @property
+    def hard_out(self) -> bool:
+        """Whether the information bits are decided; can be assigned."""
+        return self._config.values["hard_out"]
+
+    @hard_out.setter
+    def hard_out(self, value: bool) -> None:
+        self._config.add(hard_out=checks.flag("hard_out", value))
+
+    def _num_info_bits(self, n: int | None) -> int:
+        return trellis.num_info_bits("the length of llr_ch", n, self._num_outputs, self._tail)
 
     def _check(self, llr_ch: Any, llr_a: Any = None) -> None:
         if llr_ch is None:
             raise TypeError("llr_ch must be a tensor or an array, got None")
         specs = {"llr_ch": (llr_ch.shape, ("n",))}
         k = self._num_info_bits(checks.shapes(specs).get("n"))
-        if llr_a is not None:
-            checks.shapes(specs | {"llr_a": (llr_a.shape, ("k",))}, k=k)
+        if llr_a is None:
+            return
+        if tuple(llr_a.shape)[-1:] not in [(k,), (k + self._tail,), (None,)]:
+            longer = f" or, with the tail, [...,{k + self._tail}]" * (self._tail > 0)
+            raise ValueError(
+                f"llr_a must have shape [...,k]{longer} with k={k}, got {list(llr_a.shape)}"
+            )
+        checks.shapes(specs | {"llr_a": (llr_a.shape, ("k",))})
 
     def call(self, llr_ch: Tensor, llr_a: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Decode; the class docstring gives the shapes."""
@@ -129,13 +163,14 @@ class SISOConvDecoder(Layer):
         batch = batching.batch_shape([Operand(llr_ch, 1), Operand(llr_a, 1)])
         coded = ops.broadcast_to(llr_ch, (*batch, n))
         coded = ops.reshape(coded, (-1, k + self._tail, self._num_outputs))
-        prior = ops.reshape(ops.broadcast_to(llr_a, (*batch, k)), (-1, k, 1))
-        prior = ops.pad(prior, ((0, 0), (0, self._tail), (0, 0)))
+        steps = k + self._tail
+        prior = ops.pad(llr_a, [(0, 0)] * (len(llr_a.shape) - 1) + [(0, self._tail)])[..., :steps]
+        prior = ops.reshape(ops.broadcast_to(prior, (*batch, steps)), (-1, steps, 1))
         llr = ops.transpose(ops.concatenate([prior, coded], axis=2), (2, 1, 0))
         llr = ops.clip(llr, -trellis.LLR_LIMIT, trellis.LLR_LIMIT)
 
         def decode(x: Tensor) -> Tensor:
-            return trellis.extrinsic(self._trellis, x, self._tail > 0, self.algorithm == "log")
+            return trellis.extrinsic(self._trellis, x, self._tail > 0, self.algorithm != "maxlog")
 
         found = backend.recomputed(decode, llr)
         info = ops.reshape(ops.transpose(found[0, :k] + llr[0, :k]), (*batch, k))

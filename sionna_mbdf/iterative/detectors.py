@@ -1,25 +1,29 @@
 """The detectors of an iterative receiver behind one interface.
 
 Whatever a detector's own layout, priors and LLRs here are [...,T,K,m]: T symbols of m bits on
-each of K streams. On an OFDM grid the transmitters are the last batch axis.
+each of K streams, with zeros where a stream has fewer. On an OFDM grid the transmitters are the
+last batch axis.
 """
 
 import inspect
 from collections.abc import Sequence
 from typing import Any
 
+import keras
+import numpy as np
 from keras import ops
 from sionna.phy import mimo
 from sionna.phy.ofdm import OFDMDetector
 
 from .. import backend
-from ..backend import Tensor
+from ..backend import Tensor, sionna_blocks
 from ..core import batching
 from ..layers import checks
 from ..layers.base import Layer
 from ..layers.detector import Detector, check_channel
 from ..layers.modulation import MAX_BITS
 from ..ofdm.layers import _GridDetector
+from . import shares
 
 _SIONNAS = (mimo.MMSEPICDetector, mimo.MaximumLikelihoodDetector)
 
@@ -34,19 +38,32 @@ def _refusal(detector: Any) -> TypeError:
 def _settings(detector: Any) -> dict[str, Any]:
     """As much as can be read of the constructor arguments of a detector of vectors."""
     if isinstance(detector, Detector):
-        return detector.get_config()
-    names = ("output", "hard_out", "num_bits_per_symbol")
-    found = {name: getattr(detector, name, getattr(detector, f"_{name}", None)) for name in names}
-    for name in ("num_bits_per_symbol", "constellation_type"):
-        found[name] = found.get(name) or getattr(
-            getattr(detector, "_constellation", None), name, None
+        return detector.get_config() | {"num_bits_per_symbol": detector.num_bits_per_symbol}
+    extrinsic = not isinstance(detector, mimo.MaximumLikelihoodDetector)
+    return sionna_blocks.detector_settings(detector) | {"extrinsic": extrinsic}
+
+
+def _num_bits(given: Any, shown: Any) -> int | tuple[int, ...]:
+    """The bits per symbol: one number, or one for each stream or transmitter."""
+    name = "num_bits_per_symbol (needed if the detector does not show it)"
+
+    def checked(value: Any) -> int | tuple[int, ...]:
+        if isinstance(value, list | tuple) and value:
+            return tuple(checks.count(name, m, MAX_BITS) for m in value)
+        return checks.count(name, value, MAX_BITS)
+
+    found = checked(shown if given is None else given)
+    if shown is not None and found != checked(shown):
+        raise ValueError(
+            f"num_bits_per_symbol must be None or the detector's, {shown}, got {given}"
         )
-    found["extrinsic"] = not isinstance(detector, mimo.MaximumLikelihoodDetector)
-    return {name: value for name, value in found.items() if value is not None}
+    return found
 
 
 class Detecting:
     """A detector of vectors, called with (y, h, s) or (y, pilots), and then a prior."""
+
+    on_grid = False
 
     def __init__(self, detector: Any, inner: Any, num_bits: Any, extrinsic: Any) -> None:
         self.detector = detector
@@ -63,25 +80,33 @@ class Detecting:
         self._position = required.index("prior") if self.needs_prior else None
 
         own = _settings(inner)
+        if isinstance(detector, _GridDetector):
+            own["num_bits_per_symbol"] = detector.num_bits_per_symbol
         for name, allowed in {"output": "bit", "hard_out": False, "return_state": False}.items():
             if own.get(name, allowed) != allowed:
                 raise ValueError(f"detector must have {name}={allowed!r}, got {own[name]!r}")
-        self.num_bits = checks.count(
-            "num_bits_per_symbol (needed if the detector does not show it)",
-            own.get("num_bits_per_symbol") if num_bits is None else num_bits,
-            MAX_BITS,
-        )
-        if self.num_bits != own.get("num_bits_per_symbol", self.num_bits):
-            raise ValueError(
-                f"num_bits_per_symbol must be None or the detector's, "
-                f"{own['num_bits_per_symbol']}, got {num_bits}"
-            )
+        self.num_bits = _num_bits(num_bits, own.get("num_bits_per_symbol"))
+        # The number of streams or, on a grid, of transmitters, if the detector shows it.
+        self.num_senders = own.get("num_streams")
+        if isinstance(self.num_bits, tuple):
+            self.num_senders = len(self.num_bits)
+        self._width = int(np.max(self.num_bits))
         extrinsic = own["extrinsic"] if extrinsic is None else extrinsic
         self.extrinsic = checks.flag("detector_is_extrinsic", extrinsic)
         # Whether it reads no tensor besides its inputs and Keras weights. Custom points may be
         # trainable, and foreign code may read anything.
         known = isinstance(inner, Detector) or type(inner) in _SIONNAS
-        self.closed = known and own.get("constellation_type") in ("qam", "pam")
+        kinds = keras.tree.flatten(own.get("constellation_type"))
+        self.closed = known and all(kind in ("qam", "pam") for kind in kinds)
+
+    @property
+    def why_no_prior(self) -> str:
+        """Why the detector serves a single pass only; empty if it can iterate."""
+        if self.takes_prior:
+            return ""
+        hint = " on a resource grid; use ofdm.MBDFDetectorWithPrior"
+        ours = isinstance(self.detector, _GridDetector)
+        return f"{type(self.detector).__name__} takes no prior{hint * ours}"
 
     def check(self, inputs: Sequence[Any]) -> None:
         """Refuse inputs that do not fit."""
@@ -111,42 +136,60 @@ class Detecting:
             if dynamic
             else checks.broadcast({k: x.tensor.shape[: -x.rank] for k, x in batched.items()})
         )
-        return (*batch, y.shape[-2] - num_pilots, channel.shape[-1], self.num_bits)
+        return (*batch, y.shape[-2] - num_pilots, channel.shape[-1], self._width)
 
     def __call__(self, inputs: Sequence[Tensor], prior: Tensor | None) -> Tensor:
         """The extrinsic LLRs."""
+        llr = self._detect(inputs, prior)
+        return llr if self.extrinsic or prior is None else llr - prior
+
+    def _detect(self, inputs: Sequence[Tensor], prior: Any) -> Any:
         if prior is None:
             return self.detector(*inputs)
         if self._position is None:
-            llr = self.detector(*inputs, prior=prior)
-        else:
-            llr = self.detector(*inputs[: self._position], prior, *inputs[self._position :])
-        return llr if self.extrinsic else llr - prior
+            return self.detector(*inputs, prior=prior)
+        return self.detector(*inputs[: self._position], prior, *inputs[self._position :])
 
 
 class _OnGrid(Detecting):
     """A detector of OFDM grids."""
 
+    on_grid = True
+
     def __init__(self, detector: Any, inner: Any, grid: Any, *options: Any) -> None:
         super().__init__(detector, inner, *options)
         self._sizes = int(grid.num_tx), int(grid.num_data_symbols), int(grid.num_streams_per_tx)
+        self.num_senders = self._sizes[0]
 
     def check(self, inputs: Sequence[Any]) -> None:
         if isinstance(self.detector, Layer):
             self.detector._check(**dict(zip(self.names, inputs, strict=True)))
 
     def shape(self, inputs: Sequence[Any], dynamic: bool = False) -> tuple[Any, ...]:
-        batch = ops.shape(inputs[0])[0] if dynamic else inputs[0].shape[0]
-        return (batch, *self._sizes, self.num_bits)
+        if isinstance(self.detector, _GridDetector):
+            batch = self.detector._batch_size(*inputs, dynamic=dynamic)
+        else:
+            batch = ops.shape(inputs[0])[0] if dynamic else inputs[0].shape[0]
+        return (batch, *self._sizes, self._width)
 
-    def __call__(self, inputs: Sequence[Tensor], prior: Tensor | None) -> Tensor:
-        senders, slots, streams = self._sizes
-        if prior is not None:
-            flat = (-1, senders, streams, slots * self.num_bits)
-            prior = ops.reshape(ops.swapaxes(prior, 2, 3), flat)
-        llr = super().__call__(inputs, prior)
-        llr = ops.swapaxes(ops.reshape(llr, (-1, senders, streams, slots, self.num_bits)), 2, 3)
+    def _detect(self, inputs: Sequence[Tensor], prior: Any) -> Tensor:
+        if isinstance(self.num_bits, int):
+            llr = super()._detect(inputs, None if prior is None else self._by_stream(prior))
+            llr = self._by_symbol(llr, self._sizes[0], self.num_bits)
+        else:
+            users = shares.Separate(self.num_bits, shares.TRANSMITTERS)
+            priors = None if prior is None else [self._by_stream(x) for x in users.split(prior)]
+            found = zip(super()._detect(inputs, priors), self.num_bits, strict=True)
+            llr = users.join([self._by_symbol(x, 1, m) for x, m in found])
         return backend.with_shape(llr, self.shape(inputs))
+
+    def _by_stream(self, llr: Tensor) -> Tensor:
+        senders, slots, streams, bits = llr.shape[1:]
+        return ops.reshape(ops.swapaxes(llr, 2, 3), (-1, senders, streams, slots * bits))
+
+    def _by_symbol(self, llr: Tensor, senders: int, bits: int) -> Tensor:
+        _, slots, streams = self._sizes
+        return ops.swapaxes(ops.reshape(llr, (-1, senders, streams, slots, bits)), 2, 3)
 
 
 def adapt(detector: Any, num_bits: Any, extrinsic: Any) -> Detecting:
@@ -154,7 +197,7 @@ def adapt(detector: Any, num_bits: Any, extrinsic: Any) -> Detecting:
     if isinstance(detector, _GridDetector):
         return _OnGrid(detector, detector.detector, detector.resource_grid, num_bits, extrinsic)
     if isinstance(detector, OFDMDetector):
-        return _OnGrid(detector, detector._detector, detector._resource_grid, num_bits, extrinsic)
+        return _OnGrid(detector, *sionna_blocks.grid_parts(detector), num_bits, extrinsic)
     if not callable(detector) or isinstance(detector, type):
         raise _refusal(detector)
     return Detecting(detector, detector, num_bits, extrinsic)

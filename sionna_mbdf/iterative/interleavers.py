@@ -5,12 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy.fec import interleaving
 
 from .. import backend
-from ..backend import Tensor
-from ..core import lanes
+from ..backend import Tensor, sionna_blocks
+from .selection import columns
 
 _BLOCKS = (
     interleaving.RandomInterleaver,
@@ -34,7 +33,7 @@ class Interleaving:
             if order.dtype.kind not in "iu" or order.ndim != 1:
                 raise TypeError(message)
             if not np.array_equal(np.sort(order), np.arange(len(order))):
-                raise ValueError(message)
+                raise ValueError(f"{message}; bits that are not sent belong in puncturing")
             interleaver = order.copy()
         self.interleaver = interleaver
 
@@ -49,7 +48,7 @@ class Interleaving:
             return llr
         if isinstance(self.interleaver, np.ndarray):
             order = np.argsort(self.interleaver) if undo else self.interleaver
-            return ops.take(llr, lanes.constant(order, llr, 0, "int32"), axis=len(llr.shape) - 1)
+            return columns(llr, order)
         drawn = isinstance(self.interleaver, interleaving.RandomInterleaver)
         if undo and drawn and backend.under_xla():
             warnings.warn(
@@ -60,4 +59,4 @@ class Interleaving:
             )
         if not self.interleaver.built:  # some cannot build themselves in a call with `inverse`
             self.interleaver(llr)
-        return self.interleaver(llr, inverse=undo != bool(self.interleaver._inverse))
+        return self.interleaver(llr, inverse=undo != sionna_blocks.is_inverse(self.interleaver))

@@ -1,32 +1,47 @@
 """Iterative detection and decoding."""
 
+import json
 from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
-import numpy as np
-from keras import ops
 
 from .. import backend
 from ..backend import Tensor
-from ..core import lanes
-from ..layers import checks
 from ..layers.base import Layer, is_symbolic, register
 from . import decoders, detectors, saved_blocks
 from .interleavers import Interleaving
-
-MAX_ITERATIONS = 1000
+from .loop import Loop
+from .plan import Plan, is_nested
+from .shares import Shape
 
 _PARTS = ("detector", "decoder", "interleaver")
+
+
+def _option(name: str) -> Any:
+    """A property whose new value is checked against the parts, acts and is saved."""
+
+    def assign(receiver: "IterativeReceiver", value: Any) -> None:
+        receiver._plan = receiver._plan.changed(**{name: value})
+
+    return property(lambda receiver: receiver._plan.options[name], assign, doc=f"`{name}`.")
+
+
+def _blocks(adapted: Any, name: str) -> Any:
+    """The user's blocks behind one adapter or a list of them."""
+    if isinstance(adapted, list):
+        return tuple(getattr(entry, name) for entry in adapted)
+    return getattr(adapted, name)
 
 
 @register
 class IterativeReceiver(Layer):
     r"""A detector and a decoder that exchange extrinsic information.
 
-    The transmitter encodes, interleaves, appends any padding and maps. Each iteration detects
-    with the decoder's last extrinsic LLRs as the prior, deinterleaves and decodes. The layer is
-    differentiable if the decoder has soft output, and the detector's weights are its own.
+    The transmitter encodes, punctures, interleaves, appends any padding and maps. Each iteration
+    detects with the decoder's last extrinsic LLRs as the prior, undoes those steps and decodes.
+    The layer is differentiable if the decoder has soft output, and the detector's weights are its
+    own. `num_iter`, and the options from `codewords` to `prior_clip` and `engine`, can be assigned.
 
     Parameters
     ----------
@@ -34,30 +49,40 @@ class IterativeReceiver(Layer):
         Any detector with soft bit output and a `prior` argument: those of this package, Sionna's
         `MMSEPICDetector` and `MaximumLikelihoodDetector`, their OFDM forms, or a layer of yours.
     decoder
-        A `SISOConvDecoder`, or Sionna's `LDPC5GDecoder`, whose messages are kept from one
-        iteration to the next. Sionna's `ViterbiDecoder` and `BCJRDecoder` serve a single pass.
-        The decoder's `hard_out` decides between bits and LLRs.
+        A `SISOConvDecoder`, or Sionna's `LDPC5GDecoder`, `LDPCBPDecoder` or `TBDecoder`, whose
+        messages are kept from one iteration to the next. Sionna's `ViterbiDecoder` and
+        `BCJRDecoder` serve a single pass. The decoder's `hard_out` decides between bits and LLRs.
+        A list has one decoder per stream or, on an OFDM grid, per transmitter; `interleaver`,
+        `puncturing` and `num_padding_bits` may then be lists too.
     interleaver : optional
         The transmitter's `RandomInterleaver`, `RowColumnInterleaver` or `Turbo3GPPInterleaver`,
         or the permutation p with which it sends `c[..., p]`. Sionna 1's `RandomInterleaver`
         permutes differently under XLA: compile both ends of the link or neither, or give p.
     num_iter : int, optional
         Passes through detector and decoder: by default 5, or 1 if either cannot iterate.
-    codewords : "per_stream" or "across_streams"
+    codewords : None, "per_stream" or "across_streams"
         One codeword [...,K,n] on each stream, or one codeword [...,n] whose symbols are dealt
-        to the streams in turn.
+        to the streams in turn. By default the former, but a `TBDecoder` spans its layers.
+    puncturing : optional
+        Ones for the coded bits that are sent and zeros for the others, repeated along the
+        codeword. For a convolutional code also a matrix with one row per polynomial.
     num_padding_bits : int
         Bits of any value after each interleaved codeword, which fill up its symbols.
     return_all : bool
         Return a list with the output of every iteration.
+    return_tb_crc_status : bool
+        With a `TBDecoder`, return the bits and whether each transport block's CRC holds.
     feedback : "extrinsic" or "posterior"
         Which of the decoder's LLRs become the prior. MMSE-PIC often does better with the latter.
     prior_clip : float
         Bound on the magnitude of the prior.
     num_bits_per_symbol, detector_is_extrinsic : optional
         For a detector of your own. By default its output is taken to be extrinsic.
+    engine : "auto", "native" or "tensor"
+        What runs the belief propagation of LDPC decoders; "tensor" is Sionna's own code. The
+        detector and `SISOConvDecoder` have this option themselves.
     precision : None, "single" or "double"
-        That of all three parts, which must agree; `None` takes the decoder's.
+        That of all parts, which must agree; `None` takes the decoder's.
 
     Input
     -----
@@ -74,7 +99,9 @@ class IterativeReceiver(Layer):
     Output
     ------
     [...,K,k] for "per_stream" and [...,k] for "across_streams", float
-        LLRs of the information bits, or hard bits.
+        LLRs of the information bits, or hard bits; from `LDPCBPDecoder`, of the whole codeword.
+        With a list of decoders or modulations, a list with [...,k] for each stream or, on a grid,
+        with the usual shape and `num_tx=1` for each transmitter.
 
     Examples
     --------
@@ -92,6 +119,16 @@ class IterativeReceiver(Layer):
 
     _real_inputs = ("err_var", "no")
 
+    num_iter = _option("num_iter")
+    codewords = _option("codewords")
+    puncturing = _option("puncturing")
+    num_padding_bits = _option("num_padding_bits")
+    return_all = _option("return_all")
+    return_tb_crc_status = _option("return_tb_crc_status")
+    feedback = _option("feedback")
+    prior_clip = _option("prior_clip")
+    engine = _option("engine")
+
     def __init__(
         self,
         detector: Any,
@@ -99,80 +136,73 @@ class IterativeReceiver(Layer):
         interleaver: Any = None,
         num_iter: int | None = None,
         *,
-        codewords: str = "per_stream",
-        num_padding_bits: int = 0,
+        codewords: str | None = None,
+        puncturing: Any = None,
+        num_padding_bits: int | Sequence[int] = 0,
         return_all: bool = False,
+        return_tb_crc_status: bool = False,
         feedback: str = "extrinsic",
         prior_clip: float = 20.0,
-        num_bits_per_symbol: int | None = None,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
         detector_is_extrinsic: bool | None = None,
+        engine: str = "auto",
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         detecting = detectors.adapt(detector, num_bits_per_symbol, detector_is_extrinsic)
-        decoding = decoders.adapt(decoder)
-        permute = Interleaving(interleaver)
-        super().__init__(decoder.precision if precision is None else precision, **kwargs)
-        for name, part in zip(_PARTS, (detector, decoder, interleaver), strict=True):
-            if getattr(part, "precision", self.precision) != self.precision:
-                raise ValueError(
-                    f"{name} must have precision={self.precision!r}, got {part.precision!r}"
-                )
+        listed = isinstance(decoder, list | tuple) and len(decoder) > 0
+        plan = Plan(
+            detecting,
+            [*map(decoders.adapt, decoder)] if listed else decoders.adapt(decoder),
+            [*map(Interleaving, interleaver)]
+            if is_nested(interleaver)
+            else Interleaving(interleaver),
+            num_iter=num_iter,
+            codewords=codewords,
+            puncturing=puncturing,
+            num_padding_bits=num_padding_bits,
+            return_all=return_all,
+            return_tb_crc_status=return_tb_crc_status,
+            feedback=feedback,
+            prior_clip=prior_clip,
+            engine=engine,
+        )
+        first = plan.chains[0].decoding.decoder
+        super().__init__(first.precision if precision is None else precision, **kwargs)
         # Keras sees its own layers only: it would wrap Sionna 2's blocks and write them to files.
-        self._detecting, self._decoding, self._permute = detecting, decoding, permute
+        self._plan = plan
         self._detector = detector if isinstance(detector, keras.layers.Layer) else None
+        for name in _PARTS:
+            given = getattr(self, name)
+            for part in given if isinstance(given, tuple) else [given]:
+                if getattr(part, "precision", self.precision) != self.precision:
+                    raise ValueError(
+                        f"{name} must have precision={self.precision!r}, got {part.precision!r}"
+                    )
         if not kwargs.get("trainable", True):
             self.trainable = False  # again, so that it reaches the detector
-
-        why = "" if detecting.takes_prior else f"{type(detector).__name__} takes no prior"
-        if why and type(detector).__module__.startswith("sionna_mbdf.ofdm"):
-            why += " on a resource grid; use ofdm.MBDFDetectorWithPrior"
-        if not decoding.iterates:
-            why = f"{type(decoder).__name__} returns no coded bits"
-        num_iter = (1 if why else 5) if num_iter is None else num_iter
-        self.num_iter = checks.count("num_iter", num_iter, 1 if why else MAX_ITERATIONS, why=why)
-        self.codewords = checks.option("codewords", codewords, ("per_stream", "across_streams"))
-        self.num_padding_bits = checks.count("num_padding_bits", num_padding_bits, least=0)
-        self.return_all = checks.flag("return_all", return_all)
-        self.feedback = checks.option("feedback", feedback, ("extrinsic", "posterior"))
-        self.prior_clip = checks.number("prior_clip", prior_clip, 0, above=True)
-        if (
-            decoding.length is not None
-            and (decoding.length + num_padding_bits) % detecting.num_bits
-        ):
-            raise ValueError(
-                f"the decoder's n={decoding.length} plus num_padding_bits={num_padding_bits} must "
-                f"fill whole symbols of {detecting.num_bits} bits"
-            )
         self._config.add(
-            num_iter=self.num_iter,
-            codewords=codewords,
-            num_padding_bits=self.num_padding_bits,
-            return_all=self.return_all,
-            feedback=feedback,
-            prior_clip=self.prior_clip,
-            num_bits_per_symbol=detecting.num_bits,
-            detector_is_extrinsic=detecting.extrinsic,
+            num_bits_per_symbol=detecting.num_bits, detector_is_extrinsic=detecting.extrinsic
         )
 
     @property
     def detector(self) -> Any:
         """The detector, as it was given."""
-        return self._detecting.detector
+        return self._plan.detecting.detector
 
     @property
     def decoder(self) -> Any:
-        """The decoder, as it was given."""
-        return self._decoding.decoder
+        """The decoder as it was given, or a tuple of them."""
+        return _blocks(self._plan.decodings, "decoder")
 
     @property
     def interleaver(self) -> Any:
-        """The interleaver, or `None`."""
-        return self._permute.interleaver
+        """The interleaver, `None`, or a tuple of those."""
+        return _blocks(self._plan.interleavings, "interleaver")
 
     @backend.unconverted
     def __call__(self, *inputs: Any, training: bool | None = None, **named: Any) -> Any:
-        names = self._detecting.names
+        names = self._plan.detecting.names
         given = list(
             inputs[0] if len(inputs) == 1 and isinstance(inputs[0], list | tuple) else inputs
         )
@@ -186,90 +216,45 @@ class IterativeReceiver(Layer):
         return super().__call__([x if is_symbolic(x) else self._cast(k, x) for k, x in pairs])
 
     def _check(self, inputs: Sequence[Any]) -> None:
-        self._detecting.check(inputs)
-        self._output_shape(self._detecting.shape(inputs))
+        self._plan.detecting.check(inputs)
+        self._output_shapes(inputs)
 
-    def _words_shape(self, shape: Sequence[Any]) -> tuple[Any, ...]:
-        """From [...,T,K,m], the shape of the padded codewords."""
-        *batch, slots, streams, bits = shape
-        if self.codewords == "per_stream":
-            return (*batch, streams, slots * bits)
-        return (*batch, slots * streams * bits)
+    def _output_shapes(self, inputs: Sequence[Any]) -> list[Shape]:
+        """The static shape of each decoder's bits."""
+        shapes = self._plan.shares.shapes(self._plan.detecting.shape(inputs))
+        return [chain.output_shape(x) for chain, x in zip(self._plan.chains, shapes, strict=True)]
 
-    def _output_shape(self, shape: Sequence[Any]) -> tuple[Any, ...]:
-        *words, size = self._words_shape(shape)
-        name = (
-            f"the codeword length ({size} bits in {shape[-3]} vectors with "
-            f"codewords={self.codewords!r}, less num_padding_bits={self.num_padding_bits})"
-        )
-        self._permute.check(size - self.num_padding_bits, name)
-        return (*words, self._decoding.num_info_bits(size - self.num_padding_bits, name))
-
-    def _to_decoder(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
-        words = self._words_shape(shape)
-        llr = ops.swapaxes(llr, -3, -2) if self.codewords == "per_stream" else llr
-        return ops.reshape(llr, words)[..., : words[-1] - self.num_padding_bits]
-
-    def _to_detector(self, llr: Tensor, shape: Sequence[Any]) -> Tensor:
-        llr = ops.pad(llr, [(0, 0)] * (len(llr.shape) - 1) + [(0, self.num_padding_bits)])
-        if self.codewords == "across_streams":
-            return ops.reshape(llr, shape)
-        *batch, slots, streams, bits = shape
-        return ops.swapaxes(ops.reshape(llr, (*batch, streams, slots, bits)), -3, -2)
-
-    def _step(self, first: Tensor, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
-        """One iteration: its output, then the next prior and the decoder's state."""
-        shape, static = (self._detecting.shape(inputs, dynamic) for dynamic in (True, False))
-        prior, *memory = state
-        uses_prior = self.num_iter > 1 or self._detecting.needs_prior
-        llr = self._detecting(inputs, prior if uses_prior else None)
-        llr = self._permute(self._to_decoder(llr, shape), undo=True)
-        info, learnt, memory = self._decoding.step(llr, memory, first)
-        learnt = learnt + llr if self.feedback == "posterior" else learnt
-        learnt = self._permute(ops.clip(learnt, -self.prior_clip, self.prior_clip), undo=False)
-        prior = backend.with_shape(self._to_detector(learnt, shape), static)
-        return [backend.with_shape(info, self._output_shape(static)), prior, *memory]
-
-    def _iterate(self, inputs: Sequence[Tensor]) -> Tensor:
-        """The outputs of all iterations, along a new first axis."""
-        shape, static = (self._detecting.shape(inputs, dynamic) for dynamic in (True, False))
-        nothing = backend.with_shape(ops.zeros(shape, self._rdtype), static)
-        state = [nothing, *self._decoding.start(self._to_decoder(nothing, shape))]
-        firsts = lanes.constant(np.arange(self.num_iter) == 0, nothing, 0, "bool")
-        # A recomputed loop would hide from the gradient whatever else its parts read.
-        if self.num_iter == 1 or not (self._detecting.closed and self._decoding.closed):
-            outputs = []
-            for i in range(self.num_iter):
-                output, *state = self._step(firsts[i], state, inputs)
-                outputs.append(output)
-            return ops.stack(outputs)
-        if not backend.under_xla():
-            return backend.scan_recomputed(self._step, state, firsts, inputs, self._rdtype)
-        weights = self.weights
-
-        def step(first: Tensor, old: Sequence[Tensor], shared: Sequence[Tensor]) -> Any:
-            with keras.StatelessScope(list(zip(weights, shared[len(inputs) :], strict=True))):
-                return self._step(first, old, shared[: len(inputs)])
-
-        values = [backend.convert(w, w.dtype) for w in weights]
-        return backend.scan_recomputed(step, state, firsts, [*inputs, *values], self._rdtype)
+    def _formatted(self, results: Sequence[tuple[Any, Any]]) -> Any:
+        """What one iteration returns, from each decoder's bits and CRC status."""
+        bits, status = map(list, zip(*results, strict=True))
+        found = (bits, status) if self._plan.shares.listed else results[0]
+        return found if self.return_tb_crc_status else found[0]
 
     def call(self, inputs: Sequence[Tensor]) -> Any:
         """Detect and decode; the class docstring gives the shapes."""
         with backend.scope(inputs[0]):
-            outputs = self._iterate([backend.follow(x, inputs[0]) for x in inputs])
-            return [outputs[i] for i in range(self.num_iter)] if self.return_all else outputs[-1]
+            inputs = [backend.follow(x, inputs[0]) for x in inputs]
+            loop = Loop(self._plan, self._output_shapes(inputs), self._rdtype)
+            outputs = loop.run(inputs, self.weights)
+            kept = range(self.num_iter) if self.return_all else [-1]
+            results = [self._formatted(loop.results(outputs[i])) for i in kept]
+            return results if self.return_all else results[0]
 
     def compute_output_spec(self, inputs: Sequence[Any]) -> Any:
-        """The shape and dtype of the output, for functional models."""
-        shape = self._output_shape(self._detecting.shape(inputs))
-        specs = [keras.KerasTensor(shape, self._rdtype) for _ in range(self.num_iter)]
+        """The shapes and dtypes of the output, for functional models."""
+
+        def spec(shape: Shape) -> tuple[keras.KerasTensor, keras.KerasTensor]:
+            return keras.KerasTensor(shape, self._rdtype), keras.KerasTensor(shape[:-1], "bool")
+
+        shapes = self._output_shapes(inputs)
+        specs = [self._formatted([spec(x) for x in shapes]) for _ in range(self.num_iter)]
         return specs if self.return_all else specs[-1]
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again, with its detector, decoder and interleaver."""
         parts = {name: saved_blocks.serialize(getattr(self, name)) for name in _PARTS}
-        return super().get_config() | parts
+        options = json.loads(json.dumps(super().get_config() | self._plan.options))  # no tuples
+        return options | parts
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

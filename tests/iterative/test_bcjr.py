@@ -61,6 +61,29 @@ def test_information_bits_match_sionna(code, ours, theirs):
     np.testing.assert_array_equal(to_numpy(hard), expected > 0)
 
 
+@pytest.mark.parametrize("rsc", [False, True])
+def test_takes_the_algorithm_and_the_prior_of_sionnas_decoder(rsc):
+    encoder, words = codebook({"gen_poly": ("111", "101"), "rsc": rsc, "terminate": True})
+    llr, prior = tensor(noisy(words)[0]), tensor(np.random.default_rng(1).normal(size=(6, K + 2)))
+    expected = BCJRDecoder(encoder, hard_out=False, algorithm="map")(llr, llr_a=prior)
+    found = SISOConvDecoder(encoder, algorithm="map")(llr, llr_a=prior)[0]
+    np.testing.assert_allclose(to_numpy(found), to_numpy(expected), atol=1e-4)
+
+
+def test_assigned_options_act_and_are_saved():
+    encoder, words = codebook({})
+    decoder = SISOConvDecoder(encoder)
+    decoder(*noisy(words))
+    decoder.algorithm, decoder.hard_out = "maxlog", True
+    info, extrinsic = brute_force(words, *noisy(words), np.max)
+    for layer in (decoder, SISOConvDecoder.from_config(decoder.get_config())):
+        found = layer(*noisy(words))
+        np.testing.assert_array_equal(to_numpy(found[0]), info > 0)
+        np.testing.assert_allclose(to_numpy(found[1]), extrinsic, atol=1e-4)
+    with pytest.raises(ValueError, match="algorithm must be one of"):
+        decoder.algorithm = "sova"
+
+
 @pytest.mark.parametrize("code", CODES)
 def test_huge_llrs_decode(code):
     encoder, words = codebook(code)
@@ -157,11 +180,11 @@ def test_refuses_a_tail_biting_code_but_not_every_subclass():
 def test_refuses_bad_arguments_and_shapes():
     with pytest.raises(TypeError, match="encoder must be a Sionna ConvEncoder, got '75'"):
         SISOConvDecoder("75")
-    with pytest.raises(ValueError, match="algorithm must be one of 'log', 'maxlog', got 'map'"):
-        SISOConvDecoder(ConvEncoder(), "map")
+    with pytest.raises(ValueError, match=r"algorithm must be one of 'log', .* got 'sova'"):
+        SISOConvDecoder(ConvEncoder(), "sova")
     decoder = SISOConvDecoder(ConvEncoder(terminate=True))
     for n in (4, 9):
         with pytest.raises(ValueError, match=f"llr_ch .* multiple of 2 and at least 6, got {n}"):
             decoder(np.ones((1, n)))
-    with pytest.raises(ValueError, match=r"llr_a must have shape .* k=3, got \[1, 5\]"):
-        decoder(np.ones((1, 10)), np.ones((1, 5)))
+    with pytest.raises(ValueError, match=r"llr_a must have shape .* k=3, got \[1, 4\]"):
+        decoder(np.ones((1, 10)), np.ones((1, 4)))

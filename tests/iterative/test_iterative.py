@@ -1,15 +1,14 @@
 """The iterative receiver, against loops written out with Sionna's blocks."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
+from coded_links import QPSK, conv, errors, make_link, order_of, pic, with_prior, written_out
 from sionna.phy import mimo
 from sionna.phy import ofdm as sionna_ofdm
-from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder, ViterbiDecoder
+from sionna.phy.fec.conv import BCJRDecoder, ViterbiDecoder
 from sionna.phy.fec.interleaving import Deinterleaver, RandomInterleaver, RowColumnInterleaver
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.mapping import Constellation, Mapper
+from sionna.phy.mapping import Constellation
 from support import MODES, gaussian, gradients, runner, tensor, to_numpy
 
 from sionna_mbdf import (
@@ -25,62 +24,6 @@ from sionna_mbdf import (
 
 # isort: split
 import keras
-
-QPSK = "bit", "app", 2, "qam", 2
-
-
-def conv(**options):
-    return ConvEncoder(gen_poly=("111", "101"), terminate=True, **options)
-
-
-def pic():
-    return mimo.MMSEPICDetector("bit", "app", 1, "qam", 2)
-
-
-def order_of(interleaver, n):
-    """The permutation in eager mode; under XLA, Sionna 1 draws another from the same seed."""
-    return to_numpy(interleaver(tensor(np.arange(n)))).astype(int)
-
-
-def make_link(encoder, k, interleaver=None, across=False, padding=0, batch=8, no=0.8, fixed=False):
-    """Two QPSK streams over 2×2 fading that changes with every vector, unless `fixed`."""
-    rng = np.random.default_rng(0)
-    bits = rng.integers(2, size=(batch, k) if across else (batch, 2, k))
-    words = encoder(tensor(bits))
-    words = to_numpy(words if interleaver is None else interleaver(words))
-    words = np.concatenate([words, np.ones((*words.shape[:-1], padding))], axis=-1)
-    x = to_numpy(Mapper("qam", 2)(tensor(words)))
-    x = x.reshape(batch, -1, 2) if across else x.swapaxes(1, 2)
-    h = gaussian(rng, batch, 1 if fixed else x.shape[1], 2, 2)
-    y = (h @ x[..., None])[..., 0] + np.sqrt(no) * gaussian(rng, *x.shape)
-    return SimpleNamespace(bits=bits, inputs=(y, h, no * np.eye(2) * np.ones_like(h)))
-
-
-def written_out(detect, decode, interleaver, num_iter, across=False, posterior=False):
-    """The outputs of a plain loop over `detect(prior)` and `decode(llr)`, for 8 frames."""
-    prior, outputs = 0.0, []
-    for _ in range(num_iter):
-        llr = detect(prior)
-        shape = llr.shape
-        llr = llr.reshape(8, -1) if across else llr.swapaxes(1, 2).reshape(8, 2, -1)
-        llr = to_numpy(Deinterleaver(interleaver)(tensor(llr)))
-        info, extrinsic = map(to_numpy, decode(llr))
-        outputs.append(info)
-        prior = to_numpy(interleaver(tensor(np.clip(extrinsic + posterior * llr, -20, 20))))
-        prior = prior.reshape(shape) if across else prior.reshape(8, 2, -1, 2).swapaxes(1, 2)
-    return outputs
-
-
-def with_prior(detector, link, subtract=False):
-    def detect(prior):
-        prior = np.broadcast_to(prior, (*link.inputs[0].shape, 2)).copy()
-        return runner(detector)(*link.inputs, prior) - subtract * prior
-
-    return detect
-
-
-def errors(llr, link):
-    return np.sum((to_numpy(llr) > 0) != link.bits)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,116 @@
+"""LDPC codes in the iterative receiver, against Sionna's decoders run in one go."""
+
+import numpy as np
+import pytest
+from coded_links import QPSK, block_errors, decode_in_passes, make_link, reloaded
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
+from sionna.phy.fec.linear import LinearEncoder
+from sionna.phy.fec.utils import load_parity_check_examples
+from support import MODES, gradients, tensor, to_numpy
+
+from sionna_mbdf import IterativeReceiver, MBDFDetector, backend
+
+# isort: split
+import keras
+
+ENGINES = ["native", "tensor"]
+PCM = load_parity_check_examples(3)[0]  # a (3,6)-regular code of 100 bits
+SCHEDULES = {
+    "flooding": "flooding",
+    "reversed groups": np.arange(50)[::-1].reshape(2, 25).copy(),
+    "overlapping groups": np.array([np.arange(30), np.arange(15, 45)]),
+}
+
+
+def weak_llrs(n, batch=19):
+    """The zero codeword in so much noise that no message comes near saturation."""
+    return np.random.default_rng(0).normal(-1.0, 1.6, (batch, n))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("rule", "schedule"),
+    [
+        ("boxplus-phi", "flooding"),
+        ("offset-minsum", "flooding"),
+        ("boxplus", "reversed groups"),
+        ("minsum", "overlapping groups"),
+    ],
+)
+def test_passes_go_on_where_the_last_one_stopped(rule, schedule, engine):
+    options = {"cn_update": rule, "cn_schedule": SCHEDULES[schedule], "hard_out": False}
+    decoder, llr = LDPCBPDecoder(PCM, num_iter=2, llr_max=4.0, **options), weak_llrs(100)
+    found, prior = decode_in_passes(decoder, llr, 2, engine=engine)
+    np.testing.assert_allclose(found, to_numpy(decoder(tensor(llr), num_iter=4)), atol=2e-4)
+    np.testing.assert_allclose(prior, to_numpy(decoder(tensor(llr))) - llr.clip(-4, 4), atol=2e-4)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_layered_5g_decoder_goes_on_too(engine):
+    encoder = LDPC5GEncoder(45, 72, num_bits_per_symbol=2, precision="double")
+    options = {"cn_schedule": "layered", "hard_out": False, "precision": "double"}
+    decoder, llr = LDPC5GDecoder(encoder, num_iter=1, **options), 3 * weak_llrs(72)
+    expected = to_numpy(decoder(tensor(llr, "double"), num_iter=3))
+    found, _ = decode_in_passes(decoder, llr, 3, engine=engine)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_callbacks_run_as_in_a_loop_of_sionnas_decoder():
+    def damp(messages, *_):
+        return 0.8 * messages
+
+    options = {"v2c_callbacks": [damp], "c2v_callbacks": [damp], "return_state": True}
+    decoder, llr = LDPCBPDecoder(PCM, hard_out=False, num_iter=1, **options), weak_llrs(100)
+    expected, _ = decoder(tensor(llr), msg_v2c=decoder(tensor(llr))[1])
+    np.testing.assert_allclose(decode_in_passes(decoder, llr, 2)[0], to_numpy(expected), atol=1e-5)
+
+
+def test_iterating_gains_with_a_layered_schedule():
+    encoder = LDPC5GEncoder(100, 200)
+    link, detector = make_link(encoder, 100, batch=300, no=0.65), MBDFDetector(*QPSK)
+
+    def lost(passes, rounds):
+        decoder = LDPC5GDecoder(encoder, cn_schedule="layered", num_iter=rounds)
+        return block_errors(IterativeReceiver(detector, decoder, None, passes)(*link.inputs), link)
+
+    assert lost(4, 2) < 0.7 * lost(1, 8)
+
+
+def test_a_matrix_of_ones_own_gains_and_is_saved(tmp_path):
+    encoder = LinearEncoder(PCM, is_pcm=True)
+    link = make_link(encoder, 50, batch=200, no=0.6)
+    link.bits, inputs = to_numpy(encoder(tensor(link.bits))), [tensor(x) for x in link.inputs]
+    decoder = LDPCBPDecoder(PCM, cn_schedule=SCHEDULES["reversed groups"], num_iter=3)
+    receiver = IterativeReceiver(MBDFDetector(*QPSK), decoder, None, 4)
+    found = to_numpy(receiver(*inputs))
+    np.testing.assert_array_equal(to_numpy(reloaded(receiver, inputs, tmp_path)(inputs)), found)
+    receiver.num_iter, decoder.num_iter = 1, 12
+    assert block_errors(found, link) < 0.8 * block_errors(receiver(*inputs), link)
+
+
+def test_nan_stays_in_its_codeword_and_infinity_decodes():
+    decoder, llr = LDPCBPDecoder(PCM, hard_out=False, num_iter=3), weak_llrs(100)
+    clean, _ = decode_in_passes(decoder, llr, 2)
+    llr[0, 3], llr[1] = np.nan, -np.inf
+    found, _ = decode_in_passes(decoder, llr, 2)
+    assert np.isnan(found[0]).all()
+    np.testing.assert_array_equal(found[1], -20)
+    np.testing.assert_array_equal(found[2:], clean[2:])
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_gradients_match_those_of_sionnas_decoder(mode):
+    schedule = SCHEDULES["flooding" if mode == "graph" else "reversed groups"]
+    decoder = LDPCBPDecoder(PCM, cn_schedule=schedule, hard_out=False, num_iter=1)
+
+    def detect(y, h, s, prior):
+        return backend.split(y)[0][..., None]
+
+    receiver = IterativeReceiver(detect, decoder, None, 2, num_bits_per_symbol=1)
+
+    def loss(llr):
+        return keras.ops.sum(receiver(llr[..., None], np.eye(1), np.eye(1)) ** 2)
+
+    llr = [weak_llrs(100, 3)]
+    (expected,) = gradients(lambda x: keras.ops.sum(decoder(x, num_iter=2) ** 2), llr)
+    np.testing.assert_allclose(gradients(loss, llr, (), mode)[0], expected, rtol=1e-2, atol=1e-2)
