@@ -101,7 +101,7 @@ class SISOConvDecoder(Layer):
         super().__init__(precision, **kwargs)
         encoder = ConvEncoder(**encoder) if isinstance(encoder, dict) else encoder
         code = _code(encoder)
-        self._config.add(encoder=code)
+        self._config.add(encoder=code, algorithm=None, hard_out=None)
         self.algorithm, self.hard_out = algorithm, hard_out
         self._num_outputs = len(code["gen_poly"])
         self._tail = len(code["gen_poly"][0]) - 1 if code["terminate"] else 0
