@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..backend import Tensor
-from ..core import rls
+from ..core import rls, watch
 from ..core.pair import Pair
 from ..detector import MBDFDetector
 from ..layers import checks
@@ -11,6 +11,7 @@ from ..layers.base import register
 from ..published import PublishedMBDFDetector, decisions
 from . import alternation
 from .packets import from_lanes, narrowed, to_lanes, widened
+from .states import State
 from .tracking import TrackingDetector
 
 _RULES = {"default": MBDFDetector, "published": PublishedMBDFDetector}
@@ -101,6 +102,7 @@ class AdaptiveMBDFDetector(TrackingDetector):
         weigh_decisions: bool | None = None,
         colored_noise: bool = False,
         return_state: bool = False,
+        engine: str = "auto",
         llr_clip: float | None = 30.0,
         extrinsic: bool = True,
         **options: Any,
@@ -111,7 +113,7 @@ class AdaptiveMBDFDetector(TrackingDetector):
         super().__init__(*shared, llr_clip=llr_clip, extrinsic=extrinsic, **own)
         self.rule = checks.option("rule", rule, _RULES)
         self._config.add(rule=rule)
-        self._add_rls(forgetting_factor, colored_noise, return_state)
+        self._add_rls(forgetting_factor, colored_noise, return_state, engine)
         for name in options.keys() & _NOT_ADAPTIVE:
             raise TypeError(
                 f"{name}={options[name]!r} does not apply to AdaptiveMBDFDetector; leave it out"
@@ -144,30 +146,47 @@ class AdaptiveMBDFDetector(TrackingDetector):
     def _learn(self, known: Any, slot: rls.Sample) -> Any:
         return (rls.update if self.rule == "default" else alternation.learn)(known, slot)
 
-    def _advance(self, known: Any, energy: Tensor) -> Any:
-        return known if self.rule == "default" else self._alternate(known, energy)[0]
+    def _state_size(self, num_antennas: int, num_streams: int) -> int:
+        size = super()._state_size(num_antennas, num_streams)
+        if self.rule == "default":
+            return size
+        variant = self._detector._variant
+        sets = 1 + (variant.num_stages > 1 and variant.later is not None)
+        taps = sets * num_streams**2 * self.num_branches
+        return size + 2 * (num_antennas * (num_antennas + num_streams) + taps)
+
+    def _advance(self, state: State, energy: Tensor) -> Any:
+        if self.rule == "default":
+            return state.known
+        outlook = watch.outlook(state.channel, state.watch, self.forgetting_factor, energy)
+        return self._alternate(state.known, outlook, energy)[0]
 
     def _alternate(
-        self, known: alternation.State, energy: Tensor
+        self, known: alternation.State, outlook: watch.Outlook, energy: Tensor
     ) -> tuple[alternation.State, alternation.Receiver]:
-        """Steps 5 and 6 of Table II."""
-        s = rls.covariance(known.channel, self.forgetting_factor, energy)
-        channel = narrowed(known.channel.h, self._rdtype), narrowed(s, self._rdtype)
+        """Steps 5 and 6 of Table II.
+
+        The order ignores streams not yet sounded. They often tie, and rounding would rank them.
+        """
+        s = outlook.s
+        channel = narrowed(outlook.h, self._rdtype), narrowed(s, self._rdtype)
         order = self._detector._order_operand(*channel).tensor
         order = to_lanes(order) if len(order.shape) == 3 else order[..., None, None]
         beta = self._detector._beta_operand(energy).tensor[..., None, None]
         return alternation.advance(known, s, beta, order, self._detector._variant)
 
-    def _detect(self, known: Any, energy: Tensor, y: Tensor, *prior: Tensor) -> tuple[Any, Tensor]:
+    def _detect(
+        self, known: Any, outlook: watch.Outlook, energy: Tensor, y: Tensor, *prior: Tensor
+    ) -> tuple[Any, Tensor]:
         if self.rule == "default":
-            return super()._detect(known, energy, y, *prior)
+            return super()._detect(known, outlook, energy, y, *prior)
         readout, received = self._readout, widened(y)
         given = to_lanes(prior[0]) if prior else None
         points = None
         if not self._modulation.is_grid() or (prior and not readout.bits):
             points = Pair.of(self._modulation.points(y))[:, None, None]
         alphabet = self._modulation.alphabet(points, self._rdtype)
-        known, receiver = self._alternate(known, energy)
+        known, receiver = self._alternate(known, outlook, energy)
         beliefs = readout.beliefs(alphabet, given, receiver.h.re[0])
         branches, best, gain, variance = alternation.detect(
             receiver, received, *beliefs, alphabet, self._detector._variant, self._rdtype

@@ -6,10 +6,12 @@ import keras
 
 from .. import backend
 from ..backend import Tensor
-from ..core import rls
+from ..core import watch
 from ..layers.base import register
 from . import packets as packing
-from .packets import Packets, RLSLayer, narrowed, over_time, widened
+from . import states
+from .base import RLSLayer
+from .packets import Packets, narrowed
 from .tracking import TrackingDetector
 
 
@@ -68,10 +70,11 @@ class RLSChannelEstimator(RLSLayer):
         forgetting_factor: float = 0.998,
         colored_noise: bool = False,
         return_state: bool = False,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
-        self._add_rls(forgetting_factor, colored_noise, return_state)
+        self._add_rls(forgetting_factor, colored_noise, return_state, engine)
 
     def _check(self, y: Any, pilots: Any, state: Any = None) -> None:
         self._check_packet(y, pilots, state, "P")
@@ -85,12 +88,9 @@ class RLSChannelEstimator(RLSLayer):
         return tuple(map(packets.restore, outputs[: 2 + self.return_state]))
 
     def _run(self, y: Tensor, pilots: Tensor, state: Tensor | None = None) -> list[Tensor]:
-        def train(known: rls.Channel, y: Tensor, x: Tensor) -> tuple[rls.Channel, list[Tensor]]:
-            return rls.update(known, rls.sample(widened(y), widened(x), self.forgetting_factor)), []
-
-        known, _ = over_time(train, self._resume(y, pilots, state), [y, pilots])
-        s = rls.covariance(known, self.forgetting_factor)
-        return [narrowed(known.h, self._rdtype), narrowed(s, self._rdtype), packing.packed(known)]
+        new = self._train(y, pilots, state, 1.0)
+        s = watch.admitted(new.channel, new.watch, self.forgetting_factor)
+        return [narrowed(x, self._rdtype) for x in (new.channel.h, s)] + [states.packed(new)]
 
     def compute_output_spec(self, y: Any, pilots: Any, state: Any = None) -> tuple[Any, ...]:
         """The shapes and dtypes of the output, for functional models."""
@@ -158,6 +158,7 @@ class DecisionDirectedDetector(TrackingDetector):
         weigh_decisions: bool = True,
         colored_noise: bool = False,
         return_state: bool = False,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> None:
         if "llr_clip" in kwargs:
@@ -169,7 +170,7 @@ class DecisionDirectedDetector(TrackingDetector):
             detector = keras.saving.deserialize_keras_object(detector)
         if not callable(detector):
             raise TypeError(f"detector must be callable as detector(y, h, s), got {detector!r}")
-        self._add_rls(forgetting_factor, colored_noise, return_state)
+        self._add_rls(forgetting_factor, colored_noise, return_state, engine)
         self._add_detector(detector, weigh_decisions)
 
     def get_config(self) -> dict[str, Any]:

@@ -3,18 +3,23 @@
 from typing import Any
 
 import keras
-import numpy as np
 from keras import ops
 
 from .. import backend
 from ..backend import Tensor
-from ..core import lanes, rls
+from ..core import rls, watch
 from ..core.linear import WIDE
 from ..core.pair import Pair
+from ..core.readout import finite
 from ..layers import checks
 from ..layers.detector import Detector
+from . import decisions, states
 from . import packets as packing
-from .packets import Packets, RLSLayer, narrowed, over_time, widened
+from .base import RLSLayer
+from .packets import Packets, narrowed, over_time, widened
+from .states import State
+
+_WEIGHTLESS = -1e4  # a log-weight with which a slot neither teaches nor makes forget
 
 
 class TrackingDetector(RLSLayer, Detector):
@@ -81,35 +86,56 @@ class TrackingDetector(RLSLayer, Detector):
         points = Pair.of(self._modulation.points(y)).cast(WIDE)
         energy = ops.mean(points.abs2())
 
-        def train(known: Any, y: Tensor, x: Tensor) -> tuple[Any, list[Tensor]]:
-            slot = rls.sample(widened(y), widened(x), self.forgetting_factor)
-            return self._learn(self._advance(known, energy), slot), []
-
-        def track(known: Any, y: Tensor, *prior: Tensor) -> tuple[Any, list[Tensor]]:
-            known, output = self._detect(known, energy, y, *prior)
-            x, doubt = self._decided(output, points, *prior)
-            slot = rls.sample(widened(y), x, self.forgetting_factor, *doubt)
-            return self._learn(known, slot), [output]
+        def track(old: State, y: Tensor, *prior: Tensor) -> tuple[State, list[Tensor]]:
+            outlook = watch.outlook(old.channel, old.watch, self.forgetting_factor, energy)
+            known, output = self._detect(old.known, outlook, energy, y, *prior)
+            new, output = self._review(old._replace(known=known), points, y, output, *prior)
+            return new, [output]
 
         num_pilots = pilots.shape[1]
-        known = self._resume(y, pilots, state)
-        known, _ = over_time(train, known, [y[:, :num_pilots], pilots])
+        new = self._train(y[:, :num_pilots], pilots, state, energy)
         data = [y[:, num_pilots:]] + ([] if prior is None else [prior])
-        known, (output,) = over_time(track, known, data, [self._readout.output_dtype])
-        return output, packing.packed(known)
+        new, (output,) = over_time(track, new, data, [self._readout.output_dtype])
+        return output, states.packed(new)
 
-    def _learn(self, known: Any, slot: rls.Sample) -> Any:
-        """The state after one more slot."""
-        return rls.update(known, slot)
+    def _review(
+        self, old: State, points: Pair, y: Tensor, output: Tensor, prior: Tensor | None = None
+    ) -> tuple[State, Tensor]:
+        """Learn from the `output` for one slot, and limit it as far as the estimate is in doubt."""
+        readout, energy, received = self._readout, ops.mean(points.abs2()), widened(y)
+        unknown = watch.unsounded(old.channel, energy)
+        decided = decisions.decided(readout, output, prior, unknown)
+        x = watch.without(unknown, points.map(ops.take, decided.index, 0))
+        hold = ops.all(unknown, axis=0)
+        if readout.hard:
+            new_watch = watch.after_hard_decision(old.watch, old.channel)
+        else:
+            slot = rls.sample(received, x, self.forgetting_factor, 0.0 * decided.errors)
+            sounded = old.channel._replace(h=watch.without(unknown[None], old.channel.h))
+            new_watch, verdict = watch.after_decision(
+                old.watch, sounded, slot, decided.errors, energy, len(points)
+            )
+            hold = hold | verdict.lost
+            limit = ops.where(unknown, 0.0, verdict.limit)
+            limit = ops.where(finite(received.abs2()), limit, watch.UNLIMITED)
+            output = decisions.limited(readout, output, prior, limit)
+        # NaN in the output survives the products, and has the slot left out.
+        log_weight, excess = (
+            z * float(self.weigh_decisions) for z in (-decided.errors, decided.excess)
+        )
+        log_weight = ops.where(hold, _WEIGHTLESS, log_weight)
+        slot = rls.sample(received, x, self.forgetting_factor, log_weight, excess)
+        return State(self._learn(old.known, slot), new_watch), output
 
-    def _advance(self, known: Any, energy: Tensor) -> Any:
-        """What `_detect` does to the state, for a pilot slot."""
-        return known
+    def _detect(
+        self, known: Any, outlook: watch.Outlook, energy: Tensor, y: Tensor, *prior: Tensor
+    ) -> tuple[Any, Tensor]:
+        """What is known, and the output, for one slot. `energy` is that of the constellation."""
+        h, s = (narrowed(z, self._rdtype) for z in (outlook.h, outlook.s))
+        return known, self._ask(y, h, s, *prior)
 
-    def _detect(self, known: Any, energy: Tensor, y: Tensor, *prior: Tensor) -> tuple[Any, Tensor]:
-        """The state and the output for one slot. `energy` is that of the constellation."""
-        s = rls.covariance(known, self.forgetting_factor, energy)
-        h, s = narrowed(known.h, self._rdtype), narrowed(s, self._rdtype)
+    def _ask(self, y: Tensor, h: Tensor, s: Tensor, *prior: Tensor) -> Tensor:
+        """The checked output of the detector."""
         output = self._detector(y, h, s, *prior)
         expected = self._output_spec((y.shape[0],)).shape
         if len(output.shape) != len(expected) or any(
@@ -120,41 +146,4 @@ class TrackingDetector(RLSLayer, Detector):
                 f"constellation, got {list(output.shape)}"
             )
         output = backend.convert(output, self._readout.output_dtype)
-        return known, backend.with_shape(output, expected)
-
-    def _decided(
-        self, output: Tensor, points: Pair, prior: Tensor | None = None
-    ) -> tuple[Pair, tuple[Tensor, ...]]:
-        """The symbols [K] that `output` and `prior` favour, and their `_doubt`."""
-        readout, choice = self._readout, packing.to_lanes(output)
-        doubt: tuple[Tensor, ...] = ()
-        if not readout.hard:
-            given = self._logits(output)
-            before = 0.0 if prior is None else self._logits(prior)
-            belief = given + before if readout.extrinsic else given
-            choice = lanes.first_largest(belief)
-            # NaN in the output survives the product, and has the slot left out.
-            doubt = tuple(x * float(self.weigh_decisions) for x in _doubt(belief, before, choice))
-        choice = ops.cast(choice, "int32")
-        if readout.bits:
-            choice = choice * lanes.constant(1 << np.arange(choice.shape[1])[::-1], choice)
-        index = ops.sum(choice, axis=1) if len(choice.shape) == 4 else choice
-        return points.map(ops.take, index, 0), doubt
-
-    def _logits(self, soft: Tensor) -> Tensor:
-        """Soft values as finite logits: [2,K,m] for bits and [Q,K,1] for symbols."""
-        soft = ops.cast(ops.clip(packing.to_lanes(soft), -1e30, 1e30), WIDE)
-        if self._readout.bits:
-            return ops.stack([ops.zeros_like(soft), soft])
-        return ops.swapaxes(soft, 0, 1)[:, :, None]
-
-
-def _doubt(belief: Tensor, prior: Tensor, choice: Tensor) -> tuple[Tensor, Tensor]:
-    """The log-probability that every `choice` is right, and the `excess` of `rls.Sample`.
-
-    A difference of log-likelihoods is one of squared distances, in noise variances.
-    """
-    odds = ops.exp(belief - lanes.pick(belief, choice))
-    total, likelihood = ops.sum(odds, axis=0), belief - prior
-    excess = ops.sum(odds * (lanes.pick(likelihood, choice) - likelihood), axis=0) / total
-    return -ops.sum(ops.log(total), axis=(0, 1)), ops.relu(ops.sum(excess, axis=(0, 1)))
+        return backend.with_shape(output, expected)

@@ -13,13 +13,14 @@ from keras import ops
 from ..backend import Tensor
 from . import lanes, linear
 from .pair import Pair
+from .records import staged
 
 # P starts at this multiple of I, relative to the power of its input: no prior knowledge.
 START = 1e8
-_CEILING = 1e12
+CEILING = 1e12
 # K pilots leave no residual. Until there is one, the noise is this share of the received power.
-_GUESSED_NOISE = 0.1
-_GUESS_WEIGHT = 1e-5
+GUESSED_NOISE = 0.1
+GUESS_WEIGHT = 1e-5
 
 
 class Channel(NamedTuple):
@@ -36,6 +37,22 @@ class Channel(NamedTuple):
     freedom: Tensor
     energy: Tensor
     count: Tensor
+
+    @property
+    def power(self) -> Tensor:
+        """The mean received power per antenna."""
+        return ratio(self.energy, self.count)
+
+    @property
+    def squares(self) -> Tensor:
+        """The mean diagonal of `residual`."""
+        return lanes.total(self.residual.diagonal()) / len(self.residual)
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise variance per antenna."""
+        guess = GUESS_WEIGHT * GUESSED_NOISE * self.power
+        return (self.squares + guess) / (self.freedom + GUESS_WEIGHT)
 
 
 class Sample(NamedTuple):
@@ -77,27 +94,42 @@ def outer(a: Pair, b: Pair) -> Pair:
     return a[:, None].times_conj(b[None])
 
 
+@staged
+def usable(y: Pair, x: Pair, log_weight: Tensor = 0.0) -> Tensor:
+    """Whether a slot can teach anything: `y` is not zero, and everything is finite."""
+    power = lanes.total(y.abs2())
+    return (power > 0.0) & ops.isfinite(power + lanes.total(x.abs2()) + log_weight)
+
+
+@staged
 def sample(
     y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0, excess: Tensor = 0.0
 ) -> Sample:
     """`x` [K] received as `y` [M], with a weight w of at most one.
 
-    It displaces as much of the past as it adds, λ^w. A slot in which `y` is zero or anything is
-    not finite adds nothing, but time passes.
+    It displaces as much of the past as it adds, λ^w. A slot that is not `usable` adds nothing,
+    but time passes.
     """
-    power = lanes.total(y.abs2())
-    usable = (power > 0.0) & ops.isfinite(power + lanes.total(x.abs2()) + log_weight)
-    usable = lanes.stored(usable)
-    scale = lanes.stored(ops.exp(0.5 * ops.where(usable, ops.zeros_like(power) + log_weight, 0.0)))
-    y, x = ((z.map(lambda part: ops.where(usable, part, 0.0)) * scale).stored() for z in (y, x))
+    good = usable(y, x, log_weight)
+
+    def kept(z: Tensor) -> Tensor:
+        return ops.where(good, ops.zeros_like(y.re[0]) + z, 0.0)
+
+    scale = ops.exp(0.5 * kept(log_weight))
     weight = scale * scale
-    used, excess = (ops.where(usable, z, 0.0) for z in (weight, ops.zeros_like(power) + excess))
-    return Sample(y, x, used, ops.exp(weight * math.log(forgetting)), excess)
+    forgotten = ops.exp(weight * math.log(forgetting))
+    return Sample(y.map(kept) * scale, x.map(kept) * scale, kept(weight), forgotten, kept(excess))
+
+
+@staged
+def diagonal(root: Pair) -> Tensor:
+    """The diagonal of root·rootᴴ."""
+    return lanes.total(root.transposed().abs2())
 
 
 def trace(root: Pair) -> Tensor:
     """The trace of root·rootᴴ."""
-    return lanes.total(lanes.total(root.abs2()))
+    return lanes.total(diagonal(root))
 
 
 def restrained(root: Pair, forgetting: Tensor, power: Tensor = 1.0) -> tuple[Pair, Tensor]:
@@ -107,25 +139,44 @@ def restrained(root: Pair, forgetting: Tensor, power: Tensor = 1.0) -> tuple[Pai
     diagonal entry is pulled back by regularising it as at the start, so the other directions
     go on tracking. Should that not keep up, forgetting pauses.
     """
+    probe, forgetting = _restraint(root, forgetting, power)
+    return potter(root, Pair(probe, ops.zeros_like(probe)), ops.ones_like(forgetting))[
+        0
+    ], forgetting
+
+
+@staged
+def _restraint(root: Pair, forgetting: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     power = ops.stop_gradient(power + ops.zeros_like(forgetting))
-    diagonal = lanes.stored(ops.stop_gradient(lanes.total(root.transposed().abs2())) * power)
-    wound = (lanes.counting(diagonal) == lanes.first_largest(diagonal)) & (diagonal > 10 * START)
-    probe = lanes.stored(ops.where(wound, ops.sqrt(power / START), 0.0))
-    root = potter(root, Pair(probe, ops.zeros_like(probe)), ops.ones_like(power))[0]
-    return root, lanes.stored(ops.where(lanes.largest(diagonal) > _CEILING, 1.0, forgetting))
+    size = ops.stop_gradient(diagonal(root)) * power
+    wound = (lanes.counting(size) == lanes.first_largest(size)) & (size > 10 * START)
+    probe = ops.where(wound, ops.sqrt(power / START), 0.0)
+    return probe, ops.where(lanes.largest(size) > CEILING, 1.0, forgetting)
 
 
+@staged
 def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]:
     """The matrix inversion lemma on a square root of P, for the input `x`.
 
     Returns the new root, the gain Px / (λ + xᴴPx), and λ / (λ + xᴴPx).
     """
     projected = linear.adjoint_times(root, x)
-    alpha = lanes.stored(forgetting + lanes.total(projected.abs2()))
     direction = linear.times(root, projected)
-    step = lanes.stored(1.0 / (alpha + ops.sqrt(forgetting * alpha)))
-    root = (root - outer(direction * step, projected)) * lanes.stored(ops.rsqrt(forgetting))
-    return root.stored(), (direction * (1.0 / alpha)).stored(), lanes.stored(forgetting / alpha)
+    inverse, step, growth = _potter_factors(projected, forgetting)
+    root = (root - outer(direction * step, projected)) * growth
+    return root, direction * inverse, forgetting * inverse
+
+
+@staged
+def _potter_factors(projected: Pair, forgetting: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    alpha = forgetting + lanes.total(projected.abs2())
+    return 1.0 / alpha, 1.0 / (alpha + ops.sqrt(forgetting * alpha)), ops.rsqrt(forgetting)
+
+
+@staged
+def error_of(known: Channel, slot: Sample) -> Pair:
+    """What the estimate leaves unexplained."""
+    return slot.y - linear.times(known.h, slot.x)
 
 
 def update(old: Channel, slot: Sample) -> Channel:
@@ -133,7 +184,7 @@ def update(old: Channel, slot: Sample) -> Channel:
     y, x, used, forgetting, excess = slot
     root, keep = restrained(old.root, forgetting)
     root, gain, share = potter(root, x, keep)
-    error = (y - linear.times(old.h, x)).stored()
+    error = error_of(old, slot)
     # `share` times the squared error has the noise variance as its mean. Weighting by `share`
     # once more drops the first errors, which hold the channel itself.
     if len(old.residual) > 1:
@@ -142,7 +193,7 @@ def update(old: Channel, slot: Sample) -> Channel:
         mean = lanes.total(error.abs2())[None, None] / len(y)
         square = Pair(mean, ops.zeros_like(mean))
     # Decisions fit the noise, so their errors alone would make it look smaller than it is.
-    hidden = excess / len(y) * share * used / (old.freedom + _GUESS_WEIGHT)
+    hidden = excess / len(y) * share * used / (old.freedom + GUESS_WEIGHT)
     keep_power = ops.where(used > 0.0, keep, 1.0)  # silence leaves the mean power as it is
     return Channel(
         old.h + outer(error, gain),
@@ -154,18 +205,16 @@ def update(old: Channel, slot: Sample) -> Channel:
     )
 
 
+@staged
 def covariance(known: Channel, forgetting: float, symbol_energy: Tensor = 1.0) -> Pair:
     """The covariance [M,M] of y − h·x for the next vector: noise plus estimation error."""
-    size = len(known.h)
-    summed = lanes.total(known.residual.diagonal()) / len(known.residual)
-    guess = _GUESS_WEIGHT * _GUESSED_NOISE * ratio(known.energy, known.count)
-    noise = (summed + guess) / (known.freedom + _GUESS_WEIGHT)
+    size, noise = len(known.h), known.noise
     growth = 1.0 + trace(known.root) * (symbol_energy / forgetting)
     if len(known.residual) == 1:
-        return zeros((size, size), noise).plus_diagonal(lanes.stored(noise * growth))
+        return zeros((size, size), noise).plus_diagonal(noise * growth)
     # Fewer than M residuals give a singular matrix, so white noise stands in at first. The
     # inverse of a sample covariance is too large on average, which `growth` makes up for.
     white = size * ops.exp(known.freedom * (-2 / size))
     weight = known.freedom + white
     growth = growth * (1.0 + size / weight)
-    return known.residual.plus_diagonal(white * noise) * lanes.stored(growth / weight)
+    return known.residual.plus_diagonal(white * noise) * (growth / weight)

@@ -164,9 +164,7 @@ def test_scale_nan_and_no_noise(rule):
     link, clean = (packet(1, 10, 7, snr_db=snr) for snr in (15, np.inf))
     broken, skipped = link.y.copy(), link.y.copy()
     broken[0, 7, 1], skipped[0, 7] = np.nan, 0
-    y = np.concatenate(
-        [link.y, link.y / 2**20, link.y * 2**20, broken, skipped, clean.y, 0 * link.y]
-    )
+    y = np.concatenate([link.y, link.y * 1e-6, link.y * 1e6, broken, skipped, clean.y, 0 * link.y])
     llr = runner(adaptive(rule=rule))(y, link.pilots[0])
     np.testing.assert_allclose(llr[1:3], llr[[0, 0]], atol=5e-3)
     assert np.all(np.isnan(llr[3, 0]))
