@@ -124,12 +124,11 @@ def test_a_posteriori_output_counts_its_prior_once():
 def test_a_detector_on_the_host_runs_in_the_loop():
     link = packet(snr_db=40)
 
-    def zero_forcing(y, h):
-        return abs(np.linalg.pinv(h) @ y[..., None] - link.points).argmin(-1)
+    def zero_forcing(y, h, out):
+        out[:] = abs(np.linalg.pinv(h) @ y[..., None] - link.points).argmin(-1)
 
     def detector(y, h, s):
-        found = backend.on_host(zero_forcing, [y, h], "int32")
-        return backend.with_shape(found, (y.shape[0], 2))
+        return backend.on_host(zero_forcing, [y, h], [((y.shape[0], 2), "int32")])[0]
 
     layer = DecisionDirectedDetector(detector, "symbol", 2, "qam", 4, hard_out=True)
     found = runner(layer, MODES[:2][-1])(*link.inputs)
