@@ -5,6 +5,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
 from hypothesis import settings
+from support import default_engine
 
 from sionna_mbdf import backend
 
@@ -13,14 +14,10 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="include what is slow on TensorFlow")
+    parser.addoption("--slow", action="store_true", help="has no effect: every test runs")
 
 
 def pytest_runtest_setup(item):
-    slow = item.get_closest_marker("slow")
-    wanted = backend.TORCH or item.config.getoption("--slow")
-    if slow and not wanted and any(part in item.name for part in slow.args or [""]):
-        pytest.skip("slow on TensorFlow; run with --slow")
     other = "tensorflow" if backend.TORCH else "torch"
     if item.get_closest_marker(other):
         pytest.skip(f"needs the {other} backend")
@@ -31,3 +28,10 @@ def seed_sionna():
     from sionna.phy import config
 
     config.seed = 1
+
+
+@pytest.fixture(params=["native", "tensor"])
+def engine(request):
+    """Runs a test on both engines. Layers left at engine="auto" take the one whose turn it is."""
+    with default_engine(request.param):
+        yield request.param

@@ -1,14 +1,24 @@
 """Seeded test links in plain NumPy, and ways to run a layer on either backend."""
 
+import contextlib
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from sionna.phy.mapping import pam, qam
 
 from sionna_mbdf import backend
+from sionna_mbdf.layers import engine
 
 MODES = ("eager",) if backend.TORCH else backend.MODES
 to_numpy = backend.to_numpy
+
+
+@contextlib.contextmanager
+def default_engine(name):
+    """Within, engine="auto" means the tensor engine, or the native one wherever that can serve."""
+    with mock.patch.object(engine, "_AUTO", name):
+        yield
 
 
 class Draw(NamedTuple):

@@ -4,7 +4,7 @@ Each name below exists in both `tensorflow/` and `torch/`, in a file of the same
 folder may touch a private name of TensorFlow, PyTorch, Keras or Sionna.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import keras
 
@@ -14,12 +14,14 @@ TORCH = keras.backend.backend() == "torch"
 
 if TYPE_CHECKING or not TORCH:
     from .tensorflow import arithmetic as _arithmetic
-    from .tensorflow import compilers, gradients, host, loops, tensors
+    from .tensorflow import compilers, gradients, host, layer, loops, tensors
 else:
     from .torch import arithmetic as _arithmetic
-    from .torch import compilers, gradients, host, loops, tensors
+    from .torch import compilers, gradients, host, layer, loops, tensors
 
 __all__ = ["Output", "Tensor", "Tensors", "dtype_of"]
+
+BaseLayer: Any = layer.BaseLayer
 
 convert = tensors.convert
 to_numpy = tensors.to_numpy

@@ -1,6 +1,8 @@
 """What all layers of the package share: Sionna's precision, input casts and a config."""
 
+import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import keras
@@ -9,7 +11,7 @@ from sionna.phy import config as sionna_config
 
 from .. import backend
 from ..backend import Tensor
-from . import checks
+from . import checks, options
 
 register = keras.saving.register_keras_serializable(package="sionna_mbdf")
 
@@ -21,16 +23,56 @@ def is_symbolic(x: Any) -> bool:
     return isinstance(x, keras.KerasTensor)
 
 
-class Layer(keras.layers.Layer):
+def _holds_symbolic(x: Any) -> bool:
+    return any(map(_holds_symbolic, x)) if isinstance(x, list | tuple) else is_symbolic(x)
+
+
+def once_per_shape(check: Callable[..., None]) -> Callable[..., None]:
+    """Skip a `_check` that reads nothing but shapes and fixed options, if it passed last time."""
+
+    @functools.wraps(check)
+    def remembering(layer: Any, *args: Any, **inputs: Any) -> None:
+        shapes = list(inputs), [_shape(x) for x in (*args, *inputs.values())]
+        if vars(layer).get("_checked_shapes") != (check, shapes):
+            check(layer, *args, **inputs)
+            vars(layer)["_checked_shapes"] = check, shapes
+
+    return remembering
+
+
+def _shape(x: Any) -> tuple[int | None, ...] | None:
+    return None if x is None else tuple(x.shape)
+
+
+class _Parameters:
+    """The parameters of a layer's `call`."""
+
+    def __init__(self, call: Callable[..., Any]) -> None:
+        self._signature = inspect.signature(call)
+        each = self._signature.parameters.values()
+        self._names = [p.name for p in each if p.kind == p.POSITIONAL_OR_KEYWORD]
+        self._required = sum(p.default is p.empty for p in each)
+        self.is_ours = options.is_ours(call)
+
+    def bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """The arguments by name, in the order of the parameters."""
+        if not kwargs and self._required <= len(args) <= len(self._names):
+            return dict(zip(self._names, args, strict=False))
+        return self._signature.bind(*args, **kwargs).arguments
+
+
+class Layer(backend.BaseLayer):
     """A Keras layer that treats its inputs as a Sionna block does.
 
     Subclasses list the arguments of `call` that are cast, check them in `_check`, and record
-    their constructor arguments in `_config`.
+    their constructor arguments in `_config`. Once built, a layer refuses new values for its
+    options, except for an `options.Setting` or a property with a setter.
     """
 
     _complex_inputs: ClassVar[tuple[str, ...]] = ()
     _real_inputs: ClassVar[tuple[str, ...]] = ()
 
+    @options.guarded
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
         unknown = sorted(set(kwargs) - {"name", "trainable"})
         if unknown:
@@ -42,26 +84,50 @@ class Layer(keras.layers.Layer):
         precision = sionna_config.precision if precision is None else precision
         real, complex_ = _DTYPES[checks.option("precision", precision, _DTYPES)]
         super().__init__(dtype=real, autocast=False, **kwargs)
+        self.built = True
+        self._config = options.Config(precision=precision)
         self.precision = precision
         self._rdtype, self._cdtype = real, complex_
-        self._config = Config(precision=precision)
-        self.built = True
+        self._parameters_of_call = _Parameters(self.call)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = options.guarded(cls.__init__)  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Both backends would take a layer or a weight for a new part, past any property.
+        member = getattr(type(self), name, None)
+        if isinstance(member, property) and member.fset is None:
+            raise options.refusal(self, name, value)
+        if isinstance(member, property | options.Setting):
+            member.__set__(self, value)
+        elif name[0] == "_" or "_config" not in vars(self) or self._guard.admits(self, name, value):
+            super().__setattr__(name, value)
 
     @backend.unconverted
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs.pop("training", None)
-        inputs = inspect.signature(self.call).bind(*args, **kwargs).arguments
-        for name in (*self._complex_inputs, *self._real_inputs):
-            if inputs.get(name) is not None and not is_symbolic(inputs[name]):
+        inputs = self._parameters_of_call.bind(args, kwargs)
+        first = next(iter(inputs))
+        names = [k for k in self._complex_inputs + self._real_inputs if inputs.get(k) is not None]
+        for name in names:
+            if not is_symbolic(inputs[name]):
                 inputs[name] = self._cast(name, inputs[name])
-        first, *others = inputs
-        with backend.scope(inputs[first]):
-            for name in (*self._complex_inputs, *self._real_inputs):
-                if inputs.get(name) is not None:
-                    inputs[name] = backend.follow(inputs[name], inputs[first])
+        reference = inputs[first]
+        with backend.scope(reference):
+            for name in names:
+                inputs[name] = backend.follow(inputs[name], reference)
             self._check(**inputs)
-            rest = {name: inputs[name] for name in others if inputs[name] is not None}
-            return super().__call__(inputs[first], **rest)
+            rest = {k: x for k, x in inputs.items() if x is not None and k != first}
+            # Keras's own `__call__` takes longer than detecting a small batch.
+            if (
+                not self._parameters_of_call.is_ours
+                or self._needs_keras_call()
+                or any(map(_holds_symbolic, inputs.values()))
+            ):
+                return super().__call__(reference, **rest)
+            return self._call_directly(reference, **rest)
 
     def _cast(self, name: str, value: Any) -> Tensor:
         array = value if hasattr(value, "dtype") else np.asarray(value)
@@ -78,14 +144,3 @@ class Layer(keras.layers.Layer):
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again."""
         return {"name": self.name, "trainable": self.trainable, **self._config.values}
-
-
-class Config:
-    """Constructor arguments, kept out of sight of Keras's attribute tracking."""
-
-    def __init__(self, **values: Any) -> None:
-        self.values = values
-
-    def add(self, **values: Any) -> None:
-        """Record more arguments."""
-        self.values.update(values)

@@ -148,7 +148,7 @@ class ChannelDetector(Detector):
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""
         operands = self._all_operands(y, h, s, prior)
-        return self._apply(self._detect, operands, self._readout.output_dtype, key=self._key())
+        return self._on_tiles(self._detect, operands, self._readout.output_dtype, key=self._key())
 
     def _all_operands(
         self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
@@ -162,7 +162,7 @@ class ChannelDetector(Detector):
             operands["points"] = Operand(self._modulation.points(y), 1)
         return operands
 
-    def _apply(
+    def _on_tiles(
         self,
         function: Callable[..., Any],
         operands: dict[str, Operand],

@@ -10,6 +10,8 @@ from . import checks
 
 ENGINES = ("auto", "native", "tensor")
 
+_AUTO = "native"  # what "auto" prefers; the tests change it to reach both engines everywhere
+
 
 def checked(engine: Any) -> str:
     """The value of the option."""
@@ -22,7 +24,7 @@ def use_native(engine: str, reference: Tensor, unsupported: str | None = None) -
     `unsupported` is a reason of the layer's own why it cannot. "auto" then chooses the tensor
     engine, as it does off the CPU and for an export; "native" raises a ValueError.
     """
-    if engine == "tensor":
+    if (_AUTO if engine == "auto" else engine) == "tensor":
         return False
     obstacle = None if unsupported else backend.host_obstacle(reference)
     reason = obstacle.reason if obstacle else unsupported

@@ -199,7 +199,7 @@ class PublishedMBDFDetector(BranchingDetector):
             return super().call(y, h, s, prior)
         # A tile holds no whole packet, so the averages are taken between two passes.
         operands = self._all_operands(y, h, s, prior)
-        found = self._apply(self._branch_outputs, operands, linear.WIDE)
+        found = self._on_tiles(self._branch_outputs, operands, linear.WIDE)
         z, symbols = (Pair(found[..., i, :, :], found[..., i + 1, :, :]) for i in (0, 2))
         gain, variance = soft.sample_averages(z, symbols)
         kept = {name: x for name, x in operands.items() if name in ("prior", "points")}
@@ -210,7 +210,7 @@ class PublishedMBDFDetector(BranchingDetector):
             return self._soft(alphabet, Pair(found[0], found[1]), best, **rest)
 
         last = {"found": Operand(found, 3, False), **kept}
-        return self._apply(finish, last, self._rdtype, self._tile(operands))
+        return self._on_tiles(finish, last, self._rdtype, self._tile(operands))
 
     def filters(self, h: Any, s: Any, prior: Any = None, *, stage: int = 1) -> Filters:
         """The filters with which a `stage`, counted from 1, detects on this channel.
@@ -234,7 +234,7 @@ class PublishedMBDFDetector(BranchingDetector):
             def kernel(alphabet: Alphabet, **operands: Any) -> Pair:
                 return self._read_filters(alphabet, stage, **operands).cast(self._rdtype)
 
-            found = self._apply(kernel, operands, self._cdtype)  # [...,M,4+K,K,L]
+            found = self._on_tiles(kernel, operands, self._cdtype)  # [...,M,4+K,K,L]
             forward = ops.swapaxes(found[..., 0, :, :], -1, -3)
             rest = found[..., 0, 1:, :, :]
             real = ops.swapaxes(backend.split(rest[..., :3, :, :])[0], -1, -2)

@@ -1,0 +1,123 @@
+"""A layer's options after it is built: what can be assigned acts and is saved, or is refused."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+_KERAS_ATTRIBUTES = ("built", "name", "supports_jit", "training")
+
+
+class Config:
+    """Constructor arguments, kept out of sight of Keras's attribute tracking."""
+
+    def __init__(self, **values: Any) -> None:
+        self.values = values
+
+    def add(self, **values: Any) -> None:
+        """Record more arguments."""
+        self.values.update(values)
+
+
+class Setting(Generic[T]):
+    """An option that each call reads anew, and that may therefore be assigned at any time.
+
+    `check(name, value)` returns the value to keep, which goes into the layer's config.
+    """
+
+    def __init__(self, check: Callable[[str, Any], T]) -> None:
+        self._check = check
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, layer: Any, owner: type | None = None) -> T:
+        if layer is None:
+            return self  # type: ignore[return-value]
+        try:
+            return layer._config.values[self._name]
+        except KeyError:
+            raise AttributeError(self._name) from None
+
+    def __set__(self, layer: Any, value: Any) -> None:
+        layer._config.values[self._name] = self._check(self._name, value)
+
+
+class Guard:
+    """Knows which public names of a layer are the package's. All others are the user's."""
+
+    def __init__(self) -> None:
+        self.constructors: list[bool] = []  # those that are running; true for the package's own
+        self.attributes: set[str] = set()  # what the package's constructors have set
+        self.arguments: set[str] = set()  # what they take
+
+    def admits(self, layer: Any, name: str, value: Any) -> bool:
+        """Whether to store an attribute; an error if the layer would not follow it."""
+        if self.constructors and self.constructors[-1]:
+            if name not in _KERAS_ATTRIBUTES:
+                self.attributes.add(name)
+            return True
+        if name in self.attributes:
+            if _same(getattr(layer, name), value):
+                return False
+        elif self.constructors or hasattr(layer, name) or name not in set(_arguments(layer)):
+            return True
+        raise refusal(layer, name, value)
+
+
+def refusal(layer: Any, name: str, value: Any) -> AttributeError:
+    """The error for assigning what is fixed."""
+    kind = type(layer)
+    members = inspect.getmembers_static(kind, lambda x: isinstance(x, Setting | property))
+    free = [
+        key
+        for key, member in members
+        if isinstance(member, Setting) or (member.fset and is_ours(member.fset))
+    ]
+    return AttributeError(
+        f"{name}={value!r} cannot be assigned to a {kind.__name__} that is already built; build a "
+        f"new one. What can be assigned: {', '.join([*free, 'trainable'])}"
+    )
+
+
+def guarded(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Let the layer's `Guard` know while `constructor` runs."""
+    signature, ours = inspect.signature(constructor), is_ours(constructor)
+    named = [p.name for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD][1:]
+
+    @functools.wraps(constructor)
+    def construct(layer: Any, *args: Any, **kwargs: Any) -> None:
+        guard = vars(layer).setdefault("_guard", Guard())
+        guard.arguments.update(named if ours else ())
+        guard.constructors.append(ours)
+        try:
+            constructor(layer, *args, **kwargs)
+        finally:
+            guard.constructors.pop()
+        if not guard.constructors:
+            layer._constructed()
+
+    construct.__signature__ = signature  # type: ignore[attr-defined]
+    return construct
+
+
+def is_ours(function: Any) -> bool:
+    """Whether this package defines `function`."""
+    return function.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def _arguments(layer: Any) -> Iterator[str]:
+    """The options of a layer, and those of the layers in it, which it may have passed on."""
+    if "_guard" in vars(layer):
+        yield from layer._guard.arguments
+        for inner in layer._inner_layers():
+            yield from _arguments(inner)
+
+
+def _same(old: Any, new: Any) -> bool:
+    plain = bool | int | float | str | np.generic
+    return old is new or (isinstance(old, plain) and isinstance(new, plain) and bool(old == new))
