@@ -1,20 +1,21 @@
-"""Multi-branch MMSE decision-feedback MIMO detection for Sionna, as Keras layers."""
+"""Multi-branch MMSE decision-feedback MIMO detection for Sionna, as Keras layers.
 
-from . import _quiet  # noqa: F401 - acts only in the command, before TensorFlow loads
+Importing the package chooses Keras's backend but loads none: each name loads on first use.
+"""
 
-# isort: split
-from . import _environment  # noqa: F401 - must come first: it selects the Keras backend
+import importlib
+from typing import TYPE_CHECKING, Any
 
-# isort: split
-from . import baselines, ofdm, ordering
-from .adaptive.detector import AdaptiveMBDFDetector
-from .adaptive.estimation import DecisionDirectedDetector, RLSChannelEstimator
-from .detector import MBDFDetector
-from .iterative.bcjr import SISOConvDecoder
-from .iterative.receiver import IterativeReceiver
-from .published import PublishedMBDFDetector
+from . import _startup
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from . import baselines, ofdm, ordering
+    from .adaptive import AdaptiveMBDFDetector, DecisionDirectedDetector, RLSChannelEstimator
+    from .detector import MBDFDetector
+    from .iterative import IterativeReceiver, SISOConvDecoder
+    from .published import PublishedMBDFDetector
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveMBDFDetector",
@@ -28,3 +29,17 @@ __all__ = [
     "ofdm",
     "ordering",
 ]
+
+_startup.prepare()
+
+
+def __getattr__(name: str) -> Any:
+    if name in _startup.HOMES:
+        return getattr(importlib.import_module(f".{_startup.HOMES[name]}", __name__), name)
+    if name in _startup.MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

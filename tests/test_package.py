@@ -3,16 +3,16 @@
 import doctest
 import importlib
 import os
-import pkgutil
 import re
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
 
 import sionna_mbdf
-from sionna_mbdf import backend
+from sionna_mbdf import _environment, _startup, backend
 
 ROOT = Path(__file__).parent.parent
 NEEDED, OTHER = ("torch", "tensorflow") if backend.TORCH else ("tensorflow", "torch")
@@ -48,10 +48,72 @@ def test_a_backend_that_does_not_fit_sionna_is_refused(tmp_path):
     assert re.match(f"ValueError: Sionna .* '{NEEDED}'.*'{OTHER}'.*KERAS_BACKEND={NEEDED}", message)
 
 
+def test_importing_loads_no_backend(tmp_path):
+    code = """
+import sys, sionna_mbdf, sionna_mbdf.layers.checks
+print(sionna_mbdf.__version__, *{"keras", "sionna", "tensorflow", "torch"} & {*sys.modules})
+"""
+    assert python(code, tmp_path).stdout.split() == [sionna_mbdf.__version__]
+
+
+def test_importing_is_enough_to_load_a_model(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "data" / "0.1" / "torch.zip") as archive:
+        archive.extract("ofdm.keras", tmp_path)
+    code = """
+import sionna_mbdf
+import sionna.phy, keras
+print(type(keras.saving.load_model("ofdm.keras").layers[-1]) is sionna_mbdf.ofdm.MBDFDetector)
+"""
+    done = python(code, tmp_path)
+    assert done.stdout.split() == ["True"], done.stderr
+
+
+def all_modules():
+    """All that load on this backend."""
+    for path in sorted((ROOT / "sionna_mbdf").rglob("*.py")):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        if OTHER not in parts and "__main__" not in parts:
+            yield importlib.import_module(".".join(parts).removesuffix(".__init__"))
+
+
+def test_every_saved_class_is_announced_to_keras():
+    list(all_modules())
+    registry = sys.modules["keras"].saving.get_custom_objects()
+    ours = {name: kind for name, kind in registry.items() if name.startswith("sionna_mbdf")}
+    assert sorted(ours) == sorted(_startup.SAVED_NAMES)
+    for name, home in _startup.SAVED_NAMES.items():
+        module = importlib.import_module(f"sionna_mbdf.{home}")
+        assert getattr(module, name.partition(">")[2]) is ours[name]
+
+
+def test_every_exported_name_and_former_module_loads():
+    from sionna_mbdf.bcjr import SISOConvDecoder
+    from sionna_mbdf.estimation import RLSChannelEstimator
+
+    assert SISOConvDecoder is sionna_mbdf.SISOConvDecoder
+    assert RLSChannelEstimator is sionna_mbdf.estimation.RLSChannelEstimator
+    for name in sionna_mbdf.__all__:
+        assert getattr(sionna_mbdf, name).__name__.endswith(name)
+    assert set(sionna_mbdf.__all__) <= set(dir(sionna_mbdf))
+
+
+def test_unsupported_versions_are_reported():
+    _environment.check_versions({"keras": "3.100.0.dev1", "torch": "2.13.0+cpu"})
+    with pytest.raises(ImportError, match=r"tensorflow>=2\.20.*2\.9\.1 is installed"):
+        _environment.check_versions({"tensorflow": "2.9.1"})
+    with pytest.warns(RuntimeWarning, match=r"keras>=3\.16,<4.*4\.0\.0"):
+        _environment.check_versions({"keras": "4.0.0"})
+
+
+def test_the_distribution_states_the_versions_that_are_checked():
+    stated = (ROOT / ("packaging/torch" if backend.TORCH else "") / "pyproject.toml").read_text()
+    for name in ("sionna", "keras", NEEDED):
+        first, beyond = _environment.SUPPORTED[name]
+        assert f'"{name}>={first},<{beyond}"' in stated.replace("sionna-no-rt", "sionna")
+
+
 def test_docstring_examples():
-    found = pkgutil.walk_packages(sionna_mbdf.__path__, "sionna_mbdf.")
-    names = [module.name for module in found if not module.name.endswith("__main__")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    results = [doctest.testmod(module) for module in all_modules()]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
 
@@ -75,7 +137,6 @@ def test_the_examples_of_a_page_detect(page, most):
     assert ((llr > 0) != bits[..., -llr.shape[-3] :, :, :]).mean() < most
 
 
-@pytest.mark.slow
 def test_the_training_example_lowers_beta():
     scope = {}
     exec(examples("docs/training.md")[0], scope)

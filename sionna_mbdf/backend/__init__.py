@@ -4,13 +4,24 @@ Each name below exists in both `tensorflow/` and `torch/`, in a file of the same
 folder may touch a private name of TensorFlow, PyTorch, Keras or Sionna.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import keras
 
+from .. import _environment
 from .common import Output, Tensor, Tensors, dtype_of
 
-TORCH = keras.backend.backend() == "torch"
+_NAME = _environment.keras_backend()
+_environment.check_versions(
+    {
+        "sionna": _environment.SIONNA_VERSION,
+        "keras": keras.__version__,
+        _NAME: importlib.import_module(_NAME).__version__,
+    }
+)
+
+TORCH = _NAME == "torch"
 
 if TYPE_CHECKING or not TORCH:
     from .tensorflow import arithmetic as _arithmetic

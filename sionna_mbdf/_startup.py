@@ -1,0 +1,139 @@
+"""What importing the package does in place of loading a backend.
+
+Whenever Keras loads, it gets the backend that fits Sionna, and a stand-in for each class that a
+saved model may name. The classes cannot load then, since Sionna may be the one importing Keras.
+"""
+
+import importlib
+import importlib.util
+import os
+import random
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = __name__.rpartition(".")[0]
+
+# The module of each class in the package's own namespace.
+HOMES = {
+    "AdaptiveMBDFDetector": "adaptive",
+    "DecisionDirectedDetector": "adaptive",
+    "IterativeReceiver": "iterative",
+    "MBDFDetector": "detector",
+    "PublishedMBDFDetector": "published",
+    "RLSChannelEstimator": "adaptive",
+    "SISOConvDecoder": "iterative",
+}
+# Pickles and programs of release 0.1 name these modules.
+_FORMER = {
+    "bcjr": ("SISOConvDecoder",),
+    "estimation": ("DecisionDirectedDetector", "RLSChannelEstimator"),
+}
+MODULES = {"baselines", "ofdm", "ordering", *HOMES.values(), *_FORMER}
+
+# Every name under which a class is registered with Keras, and the module that does so.
+SAVED_NAMES = {
+    **{f"{_PACKAGE}>{name}": home for name, home in HOMES.items()},
+    **{
+        f"{package}>{name}": home
+        for package, home, names in [
+            (_PACKAGE, "layers.beta", "UnitInterval"),
+            (f"{_PACKAGE}.ofdm", "ofdm", "MBDFDetector MBDFDetectorWithPrior"),
+            (_PACKAGE, "baselines", "SICDetector PDADetector SphereDecoder ListSphereDecoder"),
+            (_PACKAGE, "baselines", "LRLinearDetector LRSICDetector"),
+            (_PACKAGE, "ordering", "WeakestFirstOrdering VBLASTOrdering MMSEDifferenceOrdering"),
+            (_PACKAGE, "ordering", "ExhaustiveOrdering AllPermutationsOrdering FixedOrdering"),
+        ]
+        for name in names.split()
+    },
+}
+
+
+def prepare() -> None:
+    """Refuse a backend that is already chosen and does not fit; otherwise wait for Keras."""
+    if "keras" in sys.modules or os.environ.get("KERAS_BACKEND"):
+        _backend()
+    if "keras" in sys.modules:
+        _announce(sys.modules["keras"])
+    elif not any(isinstance(x, _KerasFinder) for x in sys.meta_path):
+        sys.meta_path.insert(0, _KerasFinder())
+    for module, names in _FORMER.items():
+        sys.modules[f"{_PACKAGE}.{module}"] = _former_module(module, names)
+
+
+def _backend() -> str:
+    from . import _environment
+
+    return _environment.keras_backend()
+
+
+class _KerasFinder:
+    """Has Python's own finders find Keras, and steps in while it loads."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != "keras":
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        others = [x for x in later if hasattr(x, "find_spec")]
+        spec = next(filter(None, (x.find_spec(name, path, target) for x in others)), None)
+        if spec is not None:
+            spec.loader = _KerasLoader(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+class _KerasLoader:
+    """Keras's loader, with the backend set for as long as it runs."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def exec_module(self, keras: Any) -> None:
+        keras.__loader__ = keras.__spec__.loader = self._loader
+        variable, state = os.environ.get("KERAS_BACKEND"), random.getstate()
+        os.environ["KERAS_BACKEND"] = _backend()
+        try:
+            self._loader.exec_module(keras)
+        finally:
+            random.setstate(state)  # on PyTorch the import draws from it
+            if variable is None:
+                del os.environ["KERAS_BACKEND"]
+            else:
+                os.environ["KERAS_BACKEND"] = variable
+        _announce(keras)
+
+
+class _StandIn:
+    """Holds a class's place in Keras's registry until the class is needed."""
+
+    def __init__(self, name: str, home: str) -> None:
+        self._name, self._home = name.partition(">")[2], f"{_PACKAGE}.{home}"
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._load()(*args, **kwargs)
+
+    def from_config(self, config: dict[str, Any]) -> Any:
+        return self._load().from_config(config)
+
+    def _load(self) -> Any:
+        return getattr(importlib.import_module(self._home), self._name)
+
+
+def _announce(keras: Any) -> None:
+    for name, home in SAVED_NAMES.items():
+        keras.saving.get_custom_objects().setdefault(name, _StandIn(name, home))
+
+
+def _former_module(name: str, names: tuple[str, ...]) -> ModuleType:
+    module = importlib.util.module_from_spec(ModuleSpec(f"{_PACKAGE}.{name}", None))
+
+    def find(attribute: str) -> Any:
+        if attribute not in names:
+            raise AttributeError(f"module {module.__name__!r} has no attribute {attribute!r}")
+        return getattr(sys.modules[_PACKAGE], attribute)
+
+    vars(module).update(__getattr__=find, __all__=list(names))
+    return module
