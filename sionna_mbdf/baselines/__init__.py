@@ -1,11 +1,11 @@
 """The detectors of the paper's comparison that Sionna lacks.
 
 All take the positional arguments of `MBDFDetector` and are called as `(y, h, s, prior=None)`.
-The lattice and sphere detectors need Numba (the extra `baselines`).
 """
 
 from .lattice import LRLinearDetector, LRSICDetector
 from .pda import PDADetector
+from .qrdm import QRDMDetector
 from .sic import SICDetector
 from .sphere import ListSphereDecoder, SphereDecoder
 
@@ -14,6 +14,7 @@ __all__ = [
     "LRSICDetector",
     "ListSphereDecoder",
     "PDADetector",
+    "QRDMDetector",
     "SICDetector",
     "SphereDecoder",
 ]

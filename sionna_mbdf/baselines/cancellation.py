@@ -1,7 +1,7 @@
 """Sweeps over the streams that cancel each by its decision or by its posterior moments."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
@@ -12,6 +12,7 @@ from ..core import lanes, linear
 from ..core.alphabet import Alphabet, Tables, pick_tables
 from ..core.linear import WIDE, Evidence, Posterior
 from ..core.pair import Pair
+from ..core.steps import step
 
 # A later sweep divides a stream's belief out again, which a variance of zero would not allow.
 _LEAST_VARIANCE = 1e-6
@@ -65,6 +66,7 @@ class Real(Pair):
         return self.map(lanes.stored)
 
 
+@step
 def by_axes(estimate: Posterior) -> Posterior:
     """The same estimate as one of 2K real streams: real parts first, then imaginary parts.
 
@@ -79,8 +81,8 @@ def by_axes(estimate: Posterior) -> Posterior:
     mean = None if mean is None else Real(parts(mean))
     return Posterior(
         linear.Gaussian(mean, ops.concatenate([variance, variance])),
-        Real(parts(estimate.shift)).stored(),
-        Real(covariance).stored(),
+        Real(parts(estimate.shift)),
+        Real(covariance),
         ops.concatenate([estimate.error, estimate.error]),
     )
 
@@ -98,42 +100,77 @@ class _State(NamedTuple):
     visited: Tensor  # the number of a stream's last visit, or zero
 
 
+@step
+def _next(state: _State) -> Tensor:
+    """The stream that has waited longest and, among equals, has the least error."""
+    return lanes.first_largest(state.visited * -_VISITED - state.errors)
+
+
+@step
+def _own(state: _State, stream: Tensor) -> tuple[Pair, Tensor, Pair, Tensor]:
+    """The stream's belief (mean and variance) and its estimate (shift and error)."""
+    variance = lanes.pick(state.variances, stream)
+    error = ops.maximum(lanes.pick(state.errors, stream), 1e-16 * variance)
+    return state.means.pick(stream), variance, state.shifts.pick(stream), error
+
+
+@step
+def _unbiased(mean: Pair, variance: Tensor, shift: Pair, error: Tensor) -> Evidence:
+    gain, precision = linear.unbiasing(error, variance)
+    return Evidence(shift * gain + mean, precision)
+
+
+@step
+def _belief(
+    seen: Evidence, alphabet: Alphabet, tables: Tables, soft: bool, dtype: str
+) -> tuple[Pair, Tensor, Tensor]:
+    """The stream's new mean and variance, and the error that is left of its estimate."""
+    narrow = Evidence(seen.centre.cast(dtype), ops.cast(seen.precision, dtype))
+    if not soft:
+        return alphabet.decide(narrow, tables).point.cast(WIDE), 0.0, 0.0
+    point, spread = alphabet.moments(alphabet.logits(narrow, tables))
+    spread = ops.cast(spread + _LEAST_VARIANCE * alphabet.energy, WIDE)
+    spread = spread * (2.0 if isinstance(seen.centre, Real) else 1.0)
+    return point.cast(WIDE), spread, spread / (1.0 + seen.precision * spread)
+
+
+@step
+def _changes(
+    mean: Pair, shift: Pair, seen: Evidence, point: Pair, left: Tensor
+) -> tuple[Pair, Pair]:
+    """How far the belief's mean moves to reach `point`, and how far the estimate then does."""
+    moved = mean * -1.0 + point
+    return moved, (seen.centre - mean - moved) * (seen.precision * left) + moved - shift
+
+
+@step
+def _coupling(state: _State, stream: Tensor, error: Tensor) -> tuple[Pair, Tensor]:
+    """How all estimates follow that of the stream, and a one in its place."""
+    here = ops.cast(lanes.counting(state.errors) == stream, WIDE)
+    return state.covariance.pick(stream).conj() * (1.0 / error), here
+
+
+@step
 def _visit(
     state: _State, number: Tensor, alphabet: Alphabet, tables: Tables, soft: bool, dtype: str
 ) -> _State:
-    """Replace the belief about the stream that has waited longest: a rank-one update."""
-    stream = lanes.stored(lanes.first_largest(state.visited * -_VISITED - state.errors))
-    here = lanes.stored(ops.cast(lanes.counting(state.errors) == stream, WIDE))
-    variance = lanes.stored(lanes.pick(state.variances, stream))
-    error = lanes.stored(ops.maximum(lanes.pick(state.errors, stream), 1e-16 * variance))
-    shift, mean = state.shifts.pick(stream).stored(), state.means.pick(stream).stored()
-    gain, precision = map(lanes.stored, linear.unbiasing(error, variance))
-    centre = (shift * gain + mean).stored()
-    seen, own = (
-        Evidence(centre.cast(dtype), ops.cast(precision, dtype)),
-        pick_tables(tables, stream),
-    )
-    if soft:
-        point, spread = alphabet.moments(alphabet.logits(seen, own))
-        spread = ops.cast(spread + _LEAST_VARIANCE * alphabet.energy, WIDE)
-        spread = lanes.stored(spread * (2.0 if isinstance(shift, Real) else 1.0))
-        left = lanes.stored(spread / (1.0 + precision * spread))
-    else:
-        point, spread, left = alphabet.decide(seen, own).point, 0.0, 0.0
-    # `moved` is the change of the belief's mean, and `change` that of the estimate.
-    moved = (mean * -1.0 + cast(Pair, point).cast(WIDE)).stored()
-    change = ((centre - mean - moved) * (precision * left) + moved - shift).stored()
-    column = (state.covariance.pick(stream).conj() * (1.0 / error)).stored()
-    removed, others = lanes.stored(error - left), 1.0 - here
+    """Replace the belief about the next stream: a rank-one update."""
+    stream = _next(state)
+    mean, variance, shift, error = _own(state, stream)
+    seen = _unbiased(mean, variance, shift, error)
+    point, spread, left = _belief(seen, alphabet, pick_tables(tables, stream), soft, dtype)
+    moved, change = _changes(mean, shift, seen, point, left)
+    column, here = _coupling(state, stream, error)
+    removed, others = error - left, 1.0 - here
     return _State(
-        (state.means + moved[None] * here).stored(),
-        (state.shifts + column * change - moved[None] * here).stored(),
-        (state.centres * others + centre[None] * here).stored(),
-        (state.covariance - (column * removed)[:, None].times_conj(column[None])).stored(),
-        lanes.stored(state.variances * others + spread * here),
-        lanes.stored(state.errors - column.abs2() * removed),
-        lanes.stored(state.precisions * others + precision * here),
-        lanes.stored(state.visited * others + number * here),
+        state.means + moved[None] * here,
+        state.shifts + column * change - moved[None] * here,
+        state.centres * others + seen.centre[None] * here,
+        state.covariance - (column * removed)[:, None].times_conj(column[None]),
+        state.variances * others + spread * here,
+        state.errors - column.abs2() * removed,
+        state.precisions * others + seen.precision * here,
+        state.visited * others + number * here,
     )
 
 
@@ -147,17 +184,18 @@ def _rolled(state: _State, steps: int, alphabet: Alphabet, tables: Tables, dtype
         return _State._make([*map(Real, tensors[:4]), *tensors[4:]])
 
     def run(*tensors: Tensor) -> list[Tensor]:
-        def step(old: list[Tensor], number: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        def visit(old: list[Tensor], number: Tensor) -> tuple[list[Tensor], list[Tensor]]:
             own = tensors[len(state) :] or None
             return flat(_visit(nested(old), number, alphabet, own, True, dtype)), []
 
         numbers = lanes.constant(np.arange(steps) + 1, tensors[0], 0)
-        return backend.scan(step, list(tensors[: len(state)]), numbers, [])[0]
+        return backend.scan(visit, list(tensors[: len(state)]), numbers, [])[0]
 
     zero = ops.zeros_like(state.shifts.re)  # a loop needs every tensor in its final shape
     return nested(backend.recomputed(run, *(x + zero for x in flat(state)), *(tables or [])))
 
 
+@step
 def cancel(
     estimate: Posterior, alphabet: Alphabet, tables: Tables, soft: bool, sweeps: int, dtype: str
 ) -> Evidence:
@@ -174,7 +212,6 @@ def cancel(
     if soft and isinstance(shifts, Real):
         state = _rolled(state, steps, alphabet, tables, dtype)
     else:
-        for step in range(steps):
-            state = _visit(state, step + 1.0, alphabet, tables, soft, dtype)
-    precisions = lanes.stored(ops.cast(state.precisions, dtype))
-    return Evidence(state.centres.cast(dtype).stored(), precisions)
+        for number in range(steps):
+            state = _visit(state, number + 1.0, alphabet, tables, soft, dtype)
+    return Evidence(state.centres.cast(dtype), ops.cast(state.precisions, dtype))

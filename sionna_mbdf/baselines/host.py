@@ -1,7 +1,6 @@
 """What the detectors share whose search depends on the data, and so runs on the host."""
 
 import functools
-import importlib
 from typing import Any, cast
 
 import numpy as np
@@ -15,8 +14,20 @@ from ..core.factors import Cloud
 from ..core.pair import Pair
 from ..core.readout import finite
 from ..layers.detector import ChannelDetector
+from .posterior import likeliest
 
 Array = np.ndarray
+
+_LEAST_VARIANCE = 1e-4
+
+
+def moments(cost: Array, points: Array) -> tuple[Array, Array]:
+    """Mean and variance [N,K] of the priors that `cost` [N,K,Q] stands for."""
+    weights = np.exp(cost.min(axis=2, keepdims=True) - cost)
+    weights /= weights.sum(axis=2, keepdims=True)
+    mean, power = np.einsum("nkq,q->nk", weights, points), np.abs(points) ** 2
+    variance = np.einsum("nkq,q->nk", weights, power) - np.abs(mean) ** 2
+    return mean, np.maximum(variance, _LEAST_VARIANCE * power.mean())
 
 
 def _wider(a: Any, b: Any) -> Any:
@@ -29,12 +40,9 @@ def _wider(a: Any, b: Any) -> Any:
 class HostDetector(ChannelDetector):
     """A detector with a search in Numba. It has no gradient."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        try:
-            importlib.import_module("numba")
-        except ImportError as error:
-            raise ImportError(f"{type(self).__name__} needs Numba: pip install numba") from error
+    def _decides_softly(self) -> bool:
+        """Whether hard output follows the soft output, in place of a rule of the search."""
+        return False
 
     def _on_grid(self) -> bool:
         return False
@@ -86,6 +94,8 @@ class HostDetector(ChannelDetector):
             arrays[-1][...] = self._on_host(*arrays[:-1])
 
         (table,) = backend.on_host(fill, inputs, [(shape, self._rdtype)])
+        if readout.hard and self._decides_softly():
+            return likeliest(readout, alphabet, [table])
         if readout.hard:
             return readout.decisions(alphabet, lanes.first_largest(table))
         masses = alphabet.bit_masses if readout.bits else alphabet.symbol_masses

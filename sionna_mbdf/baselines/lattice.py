@@ -6,9 +6,7 @@ import numpy as np
 
 from ..layers import checks
 from ..layers.base import register
-from .host import Array, HostDetector
-
-_LEAST_VARIANCE = 1e-4
+from .host import Array, HostDetector, moments
 
 
 class _LatticeDetector(HostDetector):
@@ -53,11 +51,8 @@ class _LatticeDetector(HostDetector):
         grid = np.zeros((width, 1 if real else width), np.int64)
         grid[u.real.astype(int), u.imag.astype(int)] = np.arange(len(points))
 
-        weights = np.exp(cost.min(axis=2, keepdims=True) - cost)
-        weights /= weights.sum(axis=2, keepdims=True)
-        mean = np.einsum("nkq,q->nk", weights, points)
-        variance = np.einsum("nkq,q->nk", weights, np.abs(points) ** 2) - np.abs(mean) ** 2
-        loading = (0.5 if real else 1.0) / np.maximum(variance, _LEAST_VARIANCE)
+        mean, variance = moments(cost, points)
+        loading = (0.5 if real else 1.0) / variance
         extended = gram + loading[..., None] * np.eye(self.num_streams)
         pull = matched + loading * mean - corner * extended.sum(axis=2)
         if real:
@@ -77,29 +72,18 @@ class LRLinearDetector(_LatticeDetector):
     mean and variance. Soft output comes from a list: the decision, its neighbours in the
     reduced basis, and the best of these with one symbol changed.
 
-    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+    The layer searches on the CPU and is **not differentiable**.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
         The constellation must be "qam" or "pam".
     delta : float in (0.5, 1]
         The constant of the Lovász condition. Larger values reduce further.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------
@@ -121,29 +105,18 @@ class LRSICDetector(_LatticeDetector):
     As `LRLinearDetector`, but the reduced coordinates are rounded one by one in V-BLAST order,
     each with the earlier ones cancelled.
 
-    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+    The layer searches on the CPU and is **not differentiable**.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
         The constellation must be "qam" or "pam".
     delta : float in (0.5, 1]
         The constant of the Lovász condition. Larger values reduce further.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------

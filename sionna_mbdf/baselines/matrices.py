@@ -1,11 +1,11 @@
 """Small factorisations and candidate lists, in Numba, for one problem at a time."""
 
-import numba
 import numpy as np
 
-Array = np.ndarray
+from .compiling import jit
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+Array = np.ndarray
+Tree = tuple[Array, Array, Array, Array]
 
 
 @jit
@@ -73,6 +73,48 @@ def v_blast(gram: Array) -> Array:
             for k in range(size):
                 root[order[i], k] -= overlap * (1.0 / least) * root[order[last], k]
     return order
+
+
+@jit
+def triangulate(
+    gram: Array, matched: Array, cost: Array, points: Array, mean: Array, loading: Array
+) -> Tree:
+    """A tree whose paths have the metric ‖y − Hx‖² − log P(x), up to a constant.
+
+    Adding loading·|x − mean|² to the first term and taking it from the second changes no whole
+    path, but gives the triangular factor an MMSE detector's diagonal. Returns the streams by
+    level (the root is last), R, the target, and each point's penalty [level,Q] from zero.
+    """
+    loaded, pull = gram.copy(), matched.copy()
+    for k in range(len(gram)):
+        loaded[k, k] += loading[k]
+        pull[k] += loading[k] * mean[k]
+    order = v_blast(loaded)
+    r = cholesky(loaded, order)
+    penalty = np.empty(cost.shape)
+    for level in range(len(gram)):
+        k, least = order[level], np.inf
+        for q in range(len(points)):
+            penalty[level, q] = cost[k, q] - loading[k] * abs2(points[q] - mean[k])
+            least = min(least, penalty[level, q])
+        for q in range(len(points)):
+            penalty[level, q] -= least
+    return order, r, project(r, pull, order), penalty
+
+
+@jit
+def expand(
+    children: Array, metric: float, level: int, symbols: Array, tree: Tree, points: Array
+) -> None:
+    """Set `children` [Q] to the metrics of a path of that `metric` with each point at `level`."""
+    order, r, target, penalty = tree
+    centre, diagonal = target[level], r[level, level].real
+    for j in range(level + 1, len(order)):
+        centre -= r[level, j] * points[symbols[order[j]]]
+    for q in range(len(points)):
+        re = centre.real - diagonal * points[q].real
+        im = centre.imag - diagonal * points[q].imag
+        children[q] = metric + penalty[level, q] + re * re + im * im
 
 
 @jit

@@ -12,6 +12,7 @@ from ..core.pair import Pair
 from ..layers import checks
 from ..layers.base import register
 from ..layers.detector import ChannelDetector
+from . import posterior
 from .cancellation import by_axes, cancel
 
 MAX_ITERATIONS = 100
@@ -24,30 +25,19 @@ class PDADetector(ChannelDetector):
     For :math:`y = Hx + n`, the probabilities of one stream at a time are updated, with all
     other streams replaced by Gaussians of their current mean and variance. The order is
     V-BLAST's. For QAM each axis counts as a stream, so that the Gaussians match the
-    pseudo-covariance too; other constellations, and priors on symbols, get circular ones. The
-    layer is differentiable and compiles with XLA.
+    pseudo-covariance too; other constellations, and priors on symbols, get circular ones. Hard
+    output follows the a-posteriori soft output. The layer is differentiable.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
     num_iterations : int
         Sweeps over the streams.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. PDA grows overconfident as it iterates,
         so a decoder does best with a low bound.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------
@@ -94,7 +84,7 @@ class PDADetector(ChannelDetector):
         estimate = linear.posterior(known, gaussian)
         if len(alphabet.factors) == 1:
             seen = cancel(estimate, alphabet, tables, True, self.num_iterations, self._rdtype)
-            return self._readout.of_evidence(alphabet, seen, tables, prior)
+            return posterior.output(self._readout, alphabet, seen, tables, prior)
 
         axis, size = Alphabet(alphabet.factors[:1], alphabet.energy / 2), self.num_streams
         tables = None if tables is None else [ops.concatenate(tables, axis=1)]
@@ -103,4 +93,5 @@ class PDADetector(ChannelDetector):
         (both,) = axis.logits(seen, tables)
         centre = Pair(seen.centre.re[:size], seen.centre.re[size:])
         nothing = Evidence(centre * 0.0, 0.0)
-        return self._readout.of_evidence(alphabet, nothing, [both[:, :size], both[:, size:]], prior)
+        tables = [both[:, :size], both[:, size:]]
+        return posterior.output(self._readout, alphabet, nothing, tables, prior)

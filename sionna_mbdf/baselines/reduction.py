@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .matrices import Array, abs2, add_neighbours, cholesky, jit, project, v_blast, vote
+from .compiling import Search, jit
+from .matrices import Array, abs2, add_neighbours, cholesky, project, v_blast, vote
 
 # LLL ends after far fewer steps than this times K², unless rounding makes it cycle.
 _MOST_STEPS = 1000
@@ -116,7 +117,7 @@ def _score(symbols: Array, gram: Array, matched: Array, cost: Array, points: Arr
     return score
 
 
-@jit
+@Search
 def search(
     gram: Array,
     matched: Array,

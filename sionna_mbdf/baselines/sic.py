@@ -9,6 +9,7 @@ from ..core.pair import Pair
 from ..layers import checks
 from ..layers.base import register
 from ..layers.detector import ChannelDetector
+from . import posterior
 from .cancellation import cancel
 
 
@@ -19,30 +20,20 @@ class SICDetector(ChannelDetector):
     For :math:`y = Hx + n`, the stream with the least MMSE is estimated, its bias removed, and
     its contribution cancelled; then the rest are ranked again. Streams that are still to come
     are cancelled by the mean of their prior, and their variance counts as noise. The layer is
-    differentiable and compiles with XLA.
+    differentiable.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
     soft_cancellation : bool, optional
         Cancel a detected stream by its posterior mean and count its posterior variance as
         noise, in place of trusting its decision. By default it is on for soft output, whose
-        LLRs are overconfident without it, and off for hard output.
+        LLRs are overconfident without it, and off for hard output, which is then V-BLAST's
+        decisions. With it, hard output follows the a-posteriori soft output.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------
@@ -86,4 +77,6 @@ class SICDetector(ChannelDetector):
         tables, gaussian = self._readout.beliefs(alphabet, prior, known.matched.re)
         estimate = linear.posterior(known, gaussian)
         seen = cancel(estimate, alphabet, tables, self.soft_cancellation, 1, self._rdtype)
-        return self._readout.of_evidence(alphabet, seen, tables, prior)
+        if self._readout.hard and not self.soft_cancellation:
+            return self._readout.decisions(alphabet, alphabet.decide(seen, tables).code)
+        return posterior.output(self._readout, alphabet, seen, tables, prior)

@@ -17,7 +17,8 @@ class _TreeDetector(HostDetector):
 
     def _set_search(self, list_size: int, max_nodes: int) -> None:
         """A `list_size` of 0 asks for exact max-log output."""
-        self._list_size = 1 if self._readout.hard else list_size
+        self._needs_list = not self._readout.hard or self._decides_softly()
+        self._list_size = list_size if self._needs_list else 1
         self.max_nodes = checks.count("max_nodes", max_nodes, 2**62)
         self._config.add(max_nodes=self.max_nodes)
 
@@ -28,7 +29,7 @@ class _TreeDetector(HostDetector):
         if readout.bits:
             places = np.arange(self.num_bits_per_symbol)
             classes = 2 * places + ((classes >> places) & 1)
-        clip = 0.0 if readout.hard else readout.clip or np.inf
+        clip = (readout.clip or np.inf) if self._needs_list else 0.0
         options = self._list_size, readout.summed, classes, clip, self.max_nodes
         tables, nodes = tree.search(gram, matched, cost, points, *options)
         if stopped := np.count_nonzero(nodes >= self.max_nodes):
@@ -50,30 +51,19 @@ class SphereDecoder(_TreeDetector):
     `llr_clip`, from a single tree search. The work depends on the data, and grows
     exponentially with the number of streams at low SNR.
 
-    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+    The layer searches on the CPU and is **not differentiable**.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
         Soft output needs "maxlog": the sum of "app" has no shortcut.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. The lower it is, the faster the search.
     max_nodes : int
         Nodes after which the search of one vector stops with what it has found, and a
         `RuntimeWarning` is issued. Ten million take about a second.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------
@@ -121,32 +111,21 @@ class ListSphereDecoder(_TreeDetector):
     For :math:`y = Hx + n`, the search returns exactly the `list_size` vectors with the least
     :math:`\|S^{-1/2}(y - Hx)\|^2 - \log P(x)`, so the list follows the prior. The best vector
     with one symbol changed supplies the counter-hypotheses that the list lacks. Hard output
-    is that of `SphereDecoder`.
+    follows the a-posteriori soft output; for "maxlog" it is that of `SphereDecoder`.
 
-    The layer needs Numba, is **not differentiable**, and runs in eager and graph mode only.
+    The layer searches on the CPU and is **not differentiable**.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol
-        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision` and `extrinsic`.
+        As for `MBDFDetector`; so are `constellation`, `hard_out`, `precision`, `extrinsic`, the
+        inputs `(y, h, s, prior=None)` and the output.
     list_size : int, at most 4096
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. A short list overstates them.
     max_nodes : int
         Nodes after which the search of one vector stops with what it has found, and a
         `RuntimeWarning` is issued. Ten million take about a second.
-
-    Input
-    -----
-    y : [...,M], complex
-    h : [...,M,num_streams], complex
-    s : [...,M,M], complex
-    prior : optional, [...,num_streams,num_bits_per_symbol] or [...,num_streams,num_points]
-
-    Output
-    ------
-    [...,num_streams,num_bits_per_symbol], [...,num_streams,num_points] or [...,num_streams]
-        LLRs or bits, log-probabilities, or symbol indices, as from `MBDFDetector`.
 
     Examples
     --------
@@ -183,3 +162,6 @@ class ListSphereDecoder(_TreeDetector):
         self.list_size = checks.count("list_size", list_size, MAX_LIST_SIZE)
         self._config.add(list_size=self.list_size)
         self._set_search(self.list_size, max_nodes)
+
+    def _decides_softly(self) -> bool:
+        return self._readout.summed

@@ -1,41 +1,23 @@
-"""Depth-first tree search with Schnorr-Euchner enumeration, in Numba.
-
-The metric of a vector is ‖y − Hx‖² − log P(x). Adding α|x|² to its first term and taking it
-from the second changes nothing, but gives the triangular factor an MMSE detector's diagonal.
-That prunes earlier, and keeps a channel without full rank searchable.
-"""
+"""Depth-first tree search with Schnorr-Euchner enumeration, in Numba."""
 
 import numpy as np
 
-from .matrices import Array, abs2, add_neighbours, cholesky, jit, project, v_blast, vote
+from .compiling import Search, jit
+from .matrices import Array, abs2, add_neighbours, expand, triangulate, vote
 
 # Metrics this close count as equal, so that a tree full of ties is not searched to its end.
 _TIE = 1e-9
 
 
 @jit
-def _triangulate(
-    gram: Array, matched: Array, cost: Array, points: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The streams by level (the root is last), R, the target, and costs [level,Q] from zero."""
-    size, peak = len(gram), 1e-100
+def _loading(gram: Array, points: Array) -> Array:
+    """A loading that prunes earlier, and keeps a channel without full rank searchable."""
+    peak, loading = 1e-100, np.empty(len(gram))
     for point in points:
         peak = max(peak, abs2(point))
-    loaded, loading = gram.copy(), np.empty(size)
-    for k in range(size):
+    for k in range(len(gram)):
         loading[k] = min(1.0 / peak, gram[k, k].real + 1e-100)
-        loaded[k, k] += loading[k]
-    order = v_blast(loaded)
-    r = cholesky(loaded, order)
-    penalty = np.empty(cost.shape)
-    for level in range(size):
-        least = np.inf
-        for q in range(len(points)):
-            penalty[level, q] = cost[order[level], q] - loading[order[level]] * abs2(points[q])
-            least = min(least, penalty[level, q])
-        for q in range(len(points)):
-            penalty[level, q] -= least
-    return order, r, project(r, matched, order), penalty
+    return loading
 
 
 @jit
@@ -80,7 +62,9 @@ def _search(
 ) -> int:
     """Fill `table` [K,Q] for one vector; return the number of nodes visited."""
     size, count = cost.shape
-    order, r, target, penalty = _triangulate(gram, matched, cost, points)
+    mean = np.zeros(size, np.complex128)
+    tree = triangulate(gram, matched, cost, points, mean, _loading(gram, points))
+    order = tree[0]
     children = np.empty((size, count))  # metrics of the unvisited children on the current path
     symbols, best = np.zeros(size, np.int64), np.zeros(size, np.int64)
     listed = np.zeros((max(list_size, 1), size), np.int64)
@@ -90,14 +74,7 @@ def _search(
     level, metric, least, worst, nodes, descended = size - 1, 0.0, np.inf, 0, 0, True
     while level < size and (nodes < max_nodes or nodes < size):
         if descended:
-            centre = target[level]
-            for j in range(level + 1, size):
-                centre -= r[level, j] * points[symbols[order[j]]]
-            diagonal = r[level, level].real
-            for q in range(count):
-                re = centre.real - diagonal * points[q].real
-                im = centre.imag - diagonal * points[q].imag
-                children[level, q] = metric + penalty[level, q] + re * re + im * im
+            expand(children[level], metric, level, symbols, tree, points)
         child, metric, descended = 0, np.inf, False
         for q in range(count):
             if children[level, q] < metric:
@@ -143,7 +120,7 @@ def _search(
     return nodes
 
 
-@jit
+@Search
 def search(
     gram: Array,
     matched: Array,

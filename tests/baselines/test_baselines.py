@@ -1,27 +1,27 @@
 """The baselines against brute force and against their equations in NumPy."""
 
 import itertools
-import subprocess
-import sys
 
 import keras
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 from sionna.phy.mapping import Constellation
-from support import draw, gaussian_prior, gradients, labels, runner, to_numpy
+from support import draw, gaussian_prior, gradients, labels, runner, tensor, to_numpy
 
+from sionna_mbdf import backend
 from sionna_mbdf.baselines import (
     ListSphereDecoder,
     LRLinearDetector,
     LRSICDetector,
     PDADetector,
+    QRDMDetector,
     SICDetector,
     SphereDecoder,
 )
 from sionna_mbdf.baselines.reduction import lll
 
-ON_HOST = [LRLinearDetector, LRSICDetector, SphereDecoder, ListSphereDecoder]
+ON_HOST = [LRLinearDetector, LRSICDetector, SphereDecoder, ListSphereDecoder, QRDMDetector]
 ALL = [SICDetector, PDADetector, *ON_HOST]
 PSK = np.exp(2j * np.pi * np.arange(8) / 8)
 
@@ -180,6 +180,63 @@ def test_a_short_list_holds_the_best_vectors_and_the_neighbours_of_the_first():
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
+def m_algorithm(y, h, no, points, log_prior, width):
+    """Survivors [width,K], best first. Streams not yet reached are Gaussian noise."""
+    p = softmax(log_prior, axis=-1)
+    mean, variance = p @ points, p @ np.abs(points) ** 2 - np.abs(p @ points) ** 2
+    rest, order, paths = list(range(h.shape[1])), [], np.zeros((1, 0), int)
+    while rest:
+        precision = h[:, rest].conj().T @ h[:, rest] / no + np.diag(1 / variance[rest])
+        order.append(rest.pop(np.argmin(np.diag(np.linalg.inv(precision)).real)))
+        paths = np.array([[*path, q] for path in paths for q in range(len(points))])
+        residual = (y - h[:, rest] @ mean[rest] - points[paths] @ h[:, order].T).T
+        noise = (h[:, rest] * variance[rest]) @ h[:, rest].conj().T + no * np.eye(len(h))
+        metric = np.sum(residual.conj() * np.linalg.solve(noise, residual), axis=0).real
+        paths = paths[np.argsort(metric - log_prior[order, paths].sum(-1))[:width]]
+    return paths[:, np.argsort(order)]
+
+
+@pytest.mark.parametrize(("antennas", "width", "sigma"), [(3, 3, 0), (3, 20, 2), (2, 4, 1)])
+def test_qrd_m_follows_its_equations(antennas, width, sigma):
+    d = draw(40, antennas, 3, snr_db=10)
+    prior = gaussian_prior(d.bits, sigma)
+    inputs, arguments = (*d.inputs, prior if sigma else None), ("maxlog", 3, "qam", 4)
+    items = zip(d.y, d.h, d.s[:, 0, 0].real, symbol_prior(prior), strict=True)
+    paths = np.array([m_algorithm(y, h, no, d.points, p, width) for y, h, no, p in items])
+    hard = QRDMDetector("bit", *arguments, hard_out=True, num_survivors=width)
+    assert np.array_equal(run(hard, *inputs), labels(4)[paths[:, 0]])
+    vectors, score = enumerate_all(d, symbol_prior(prior))
+    changed = (vectors != paths[:, :, None]).sum(-1)
+    kept = np.where((changed == 0).any(1) | (changed[:, 0] == 1), score, -np.inf)
+    found = run(QRDMDetector("bit", *arguments, num_survivors=width), *inputs)
+    np.testing.assert_allclose(
+        found, (llrs(vectors, kept, 4, np.max) - prior).clip(-8, 8), atol=2e-3
+    )
+
+
+def test_qrd_m_spans_sic_to_map():
+    d, arguments = draw(200, 2, 2, snr_db=8), ("bit", "app", 2, "qam", 4)
+    one = run(QRDMDetector(*arguments, hard_out=True, num_survivors=1), *d.inputs)
+    assert np.array_equal(one, run(SICDetector(*arguments, hard_out=True), *d.inputs))
+    every = run(QRDMDetector(*arguments, num_survivors=300, llr_clip=30), *d.inputs)
+    exact = llrs(*enumerate_all(d), 4, logsumexp)
+    np.testing.assert_allclose(every, exact.clip(-30, 30), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("cls", "options"),
+    [(SICDetector, {"soft_cancellation": True}), (PDADetector, {}), (ListSphereDecoder, {})],
+)
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_hard_output_follows_the_a_posteriori_soft_output(cls, options, output):
+    d, arguments = draw(500, 2, 2, snr_db=3), (output, "app", 2, "qam", 4)
+    prior = gaussian_prior(d.bits, 1.0)
+    inputs = *d.inputs, prior if output == "bit" else symbol_prior(prior)
+    soft = run(cls(*arguments, extrinsic=False, llr_clip=None, **options), *inputs)
+    hard = run(cls(*arguments, hard_out=True, **options), *inputs)
+    assert np.array_equal(hard, soft > 0 if output == "bit" else soft.argmax(-1))
+
+
 def test_lll_returns_a_reduced_basis_of_the_same_lattice():
     d = draw(20, 6, 6)
     for h in d.h:
@@ -279,26 +336,34 @@ class TestEveryBaseline:
 
 
 @pytest.mark.tensorflow
-@pytest.mark.parametrize(
-    ("cls", "mode"),
-    [
-        (SICDetector, "xla"),
-        (PDADetector, "graph"),
-        (LRSICDetector, "graph"),
-        (SphereDecoder, "graph"),
-    ],
-)
-@pytest.mark.slow("xla")
+@pytest.mark.parametrize(("cls", "mode"), [(SICDetector, "xla"), (PDADetector, "graph")])
 def test_compiled_modes_agree_with_eager(cls, mode):
     d, detector = draw(16, 2, 2, 1, 8, "pam"), cls("bit", "maxlog", 2, "pam", 1)
     found = runner(detector, mode)(*d.inputs)
     np.testing.assert_allclose(found, run(detector, *d.inputs), atol=1e-3)
 
 
+@pytest.mark.parametrize("mode", backend.MODES[1:])
+def test_searches_run_compiled_and_over_several_tiles(mode):
+    """With two streams of BPSK, each of these lists holds the best vector of every hypothesis."""
+    d, arguments = draw(600, 2, 2, 1, 8, "pam"), ("bit", "maxlog", 2, "pam", 1)
+    detectors = [cls(*arguments, llr_clip=8) for cls in (SphereDecoder, QRDMDetector)]
+    both = backend.compiled(lambda *x: [detector(*x) for detector in detectors], mode)
+    for found in both(*map(tensor, d.inputs)):
+        exact = llrs(*enumerate_all(d), 1, np.max).clip(-8, 8)
+        np.testing.assert_allclose(to_numpy(found), exact, atol=2e-3)
+
+
 @pytest.mark.tensorflow
-def test_host_searches_refuse_xla():
-    with pytest.raises(ValueError, match="jit_compile"):
-        runner(SphereDecoder("bit", "maxlog", 2, "qam", 2), "xla")(*draw(2, 2, 2).inputs)
+def test_a_search_under_xla_takes_any_batch_size():
+    import tensorflow as tf
+
+    detector = LRSICDetector("bit", "maxlog", 2, "qam", 2)
+    specs = [tf.TensorSpec(shape, "complex64") for shape in ([None, 2], [None, 2, 2], [2, 2])]
+    function = tf.function(lambda *x: detector(*x), input_signature=specs, jit_compile=True)
+    for batch in (1, 7):
+        y, h, s = map(tensor, draw(batch, 2, 2, 2, 5).inputs)
+        np.testing.assert_allclose(function(y, h, s[0]), run(detector, y, h, s), atol=1e-3)
 
 
 @pytest.mark.parametrize("cls", [SICDetector, PDADetector])
@@ -318,6 +383,7 @@ def test_gradients_match_finite_differences(cls):
     [
         (SICDetector, {"soft_cancellation": 1}, "soft_cancellation"),
         (PDADetector, {"num_iterations": 0}, "num_iterations"),
+        (QRDMDetector, {"num_survivors": 0}, "num_survivors .* from 1 to 1024, got 0"),
         (LRSICDetector, {"delta": 0.5}, "delta"),
         (SphereDecoder, {}, "demapping_method"),
         (ListSphereDecoder, {"list_size": 10**6}, "list_size"),
@@ -332,15 +398,3 @@ def test_bad_options_are_refused(cls, options, message):
 def test_lattice_detectors_refuse_custom_points():
     with pytest.raises(ValueError, match="constellation_type"):
         LRLinearDetector("bit", "app", 2, constellation=Constellation("custom", 3, points=PSK))
-
-
-@pytest.mark.slow
-def test_numba_is_needed_only_for_the_searches():
-    script = (
-        "import sys; sys.modules['numba'] = None\n"
-        "from sionna_mbdf import baselines\n"
-        "baselines.SICDetector('bit', 'app', 2, 'qam', 2)\n"
-        "baselines.LRSICDetector('bit', 'app', 2, 'qam', 2)\n"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "LRSICDetector needs Numba: pip install numba" in done.stderr
