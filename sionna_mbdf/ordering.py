@@ -14,6 +14,7 @@ Examples
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,6 +62,10 @@ class _Ordering(Layer):
 
     def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
         raise NotImplementedError
+
+    def _repeats(self, num_streams: int, count: int) -> str | None:
+        """Why the first `count` orders are not all distinct, if so."""
+        return None
 
     def _tile(self, num_streams: int) -> int:
         return max(16, 2**15 // num_streams**3)
@@ -149,12 +154,21 @@ class MMSEDifferenceOrdering(_Ordering):
 
     The first branch goes by increasing MMSE. At each position, a later branch takes the free
     stream whose MMSE differs most from those of the earlier branches' streams there. The rule
-    soon repeats orders, so many branches gain little. Equal differences go to the stronger
-    stream. It gives up to K! orders, but at least the paper's 4 and at most 64.
+    finds about K distinct orders and then repeats them; a detector that asks for more, other
+    than the paper's 4, warns. Equal differences go to the stronger stream. It gives up to K!
+    orders, but at least 4 and at most 64.
     """
 
     def _counts(self, num_streams: int) -> tuple[int, int]:
         return num_streams, min(max(math.factorial(num_streams), 4), 64)
+
+    def _repeats(self, num_streams: int, count: int) -> str | None:
+        if count <= num_streams or count == 4:
+            return None
+        return (
+            f"ordering='mmse_difference' finds about {num_streams} distinct orders of "
+            f"{num_streams} streams ('exhaustive' and 'all' repeat none)"
+        )
 
     def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
         return orders.mmse_difference(estimate, count)
@@ -226,6 +240,10 @@ class FixedOrdering(_TableOrdering):
     def _table(self, num_streams: int, count: int) -> np.ndarray:
         return self._orders[:count]
 
+    def _repeats(self, num_streams: int, count: int) -> str | None:
+        distinct = len(np.unique(self._orders[:count], axis=0))
+        return f"only {distinct} of the given orders are distinct" if distinct < count else None
+
 
 _NAMED: dict[str, type[_Ordering]] = {
     "weakest_first": WeakestFirstOrdering,
@@ -262,4 +280,11 @@ def _resolve(
         )
     given = ordering._count(num_streams)
     why = f"what this {type(ordering).__name__} gives"
-    return ordering, checks.count("num_branches", num_branches or given, given, why=why)
+    count = checks.count("num_branches", num_branches or given, given, why=why)
+    if repeats := ordering._repeats(num_streams, count):
+        warnings.warn(
+            f"num_branches={count}, but {repeats}. Branches with the same order cost time, and "
+            "differ only if their beta or pattern does",
+            stacklevel=3,
+        )
+    return ordering, count

@@ -54,7 +54,8 @@ class PublishedMBDFDetector(BranchingDetector):
     r"""The MB-MMSE-DF detector as de Lamare's paper defines it, with the paper's defaults.
 
     Use it to study, reproduce or cite the paper. To get a low error rate or good LLRs, use
-    `MBDFDetector`: with its defaults, this layer is little better than linear MMSE.
+    `MBDFDetector`: with its defaults, this layer is little better than linear MMSE. The paper's
+    best reading, `filter_rule="scaled", selection="summed_immse"`, is ahead of ordered SIC.
 
     The model is :math:`y = Hx + n` with M antennas, K streams and noise covariance :math:`S`.
     Branch l estimates stream j as :math:`z = w^H y - f^H \hat{s}`. After whitening,
@@ -78,11 +79,17 @@ class PublishedMBDFDetector(BranchingDetector):
         Each further stage starts from the selected decisions and reverses the orders.
     beta : float, [L] or [L,K], in [0, 1]
         Initial feedback weight, per branch or per branch and stream. Trainable.
-    filter_iterations : int or None
+    filter_rule : "lagrange" or "scaled"
+        "lagrange" is the paper's solution, above. "scaled" is its problem as worded: f is β
+        times the conventional feedback filter, that of β = 1, and w follows from f.
+    filter_iterations : int, None or "auto"
         Alternations of the two filter equations, from f = 0. `None` solves them exactly.
-    selection : "approximate_immse", "exact_immse" or "distance"
-        How hard decisions are chosen among the branches: stream by stream by either form of
-        the instantaneous squared error, or as the whole vector with least
+        "auto" is the paper's 2 for "lagrange". For "scaled" it is `None`, and a count applies
+        to the conventional filter.
+    selection : "approximate_immse", "exact_immse", "summed_immse" or "distance"
+        How hard decisions are chosen among the branches. The first two go stream by stream, by
+        either form of the instantaneous squared error :math:`|\hat{s} - z|^2`. The others take
+        one branch's whole vector: that with the least sum of exact errors, or with the least
         :math:`\|y - H\hat{s}\|^2 - \log P(\hat{s})`.
     pattern : "sic", "pic", one such name per branch, or matrices [K,n,K] or [L,K,n,K]
         The shape constraints S·f = 0. "sic" cancels the streams that come earlier in the
@@ -142,7 +149,8 @@ class PublishedMBDFDetector(BranchingDetector):
         num_branches: int | None = 4,
         num_stages: int = 1,
         beta: Any = 0.65,
-        filter_iterations: int | None = 2,
+        filter_rule: str = "lagrange",
+        filter_iterations: int | str | None = "auto",
         selection: str = "approximate_immse",
         pattern: Any = "sic",
         ordering: Any = "mmse_difference",
@@ -165,18 +173,23 @@ class PublishedMBDFDetector(BranchingDetector):
         sizes = self.num_branches, self.num_streams
         why = f"the limit for {self.num_streams} streams"
         checks.count("num_branches", self.num_branches, MAX_SIZE // self.num_streams**3, why=why)
-        if filter_iterations is not None:
-            why = "or None for the exact filters"
+        scaled = checks.option("filter_rule", filter_rule, filters.RULES) == "scaled"
+        if isinstance(filter_iterations, str) and filter_iterations == "auto":
+            filter_iterations = None if scaled else 2
+        elif filter_iterations is not None:
+            why = "or None for the exact filters, or 'auto'"
             filter_iterations = checks.count("filter_iterations", filter_iterations, why=why)
         checks.option("selection", selection, decisions.SELECTIONS)
         checks.option("initial_decisions", initial_decisions, ("feedforward", "linear"))
         checks.option("stage_filters", stage_filters, ("full", "same"))
         checks.option("statistics", statistics, ("closed_form", "sample"))
         checks.option("llr_choice", llr_choice, ("magnitude", "selection"))
+        first = Pattern(pattern, *sizes)
+        own_filters = self.num_stages > 1 and stage_filters == "full"
         self._variant = Variant(
-            Pattern(pattern, *sizes),
-            Pattern("pic", *sizes) if stage_filters == "full" else None,
+            (first, Pattern("pic", *sizes)) if own_filters else (first,),
             filter_iterations,
+            scaled,
             selection,
             self.num_stages,
             linear_start=initial_decisions == "linear",
@@ -184,9 +197,10 @@ class PublishedMBDFDetector(BranchingDetector):
         self._averages = statistics == "sample" and not self._readout.hard
         self._by_magnitude = llr_choice == "magnitude"
         self._config.add(
+            filter_rule=filter_rule,
             filter_iterations=filter_iterations,
             selection=selection,
-            pattern=self._variant.pattern.config,
+            pattern=first.config,
             initial_decisions=initial_decisions,
             stage_filters=stage_filters,
             statistics=statistics,
@@ -271,16 +285,16 @@ class PublishedMBDFDetector(BranchingDetector):
         return self._variant.run(known, alphabet=alphabet, readout=self._readout, **rest)
 
     def _detect(self, alphabet: Alphabet, *args: Any, **operands: Any) -> Tensor:
-        branches, design, best = self._run(alphabet, **operands)
+        branches, best, gain, variance = self._run(alphabet, **operands)
         if self._readout.hard:
             codes = decisions.chosen(branches.decision.code, best)
             return self._readout.decisions(alphabet, codes)
         prior = operands["prior"]
-        return self._soft(alphabet, branches.z, best, design.gain, design.variance, prior)
+        return self._soft(alphabet, branches.z, best, gain, variance, prior)
 
     def _branch_outputs(self, alphabet: Alphabet, **operands: Any) -> Tensor:
         """[5,j,l]: both parts of z and of the decisions, and the selected branch."""
-        branches, _, best = self._run(alphabet, **operands)
+        branches, best, _, _ = self._run(alphabet, **operands)
         z, symbols = branches.z, branches.decision.point.cast(linear.WIDE)
         best = lanes.spread(ops.cast(best[:, None], linear.WIDE), z.re)
         return ops.stack([z.re, z.im, symbols.re, symbols.im, best])
@@ -314,8 +328,8 @@ class PublishedMBDFDetector(BranchingDetector):
         known = linear.statistics(linear.whiten(y, h, s))
         like = known.matched.re
         estimate = linear.posterior(known, self._readout.beliefs(alphabet, None, like)[1])
-        beliefs = None if prior is None else self._readout.beliefs(alphabet, prior, like)[1]
-        design = self._variant.design(estimate, beliefs, beta, order, stage)
+        beliefs = self._readout.beliefs(alphabet, prior, like)[1]
+        design = self._variant.design(estimate, beliefs, beta, order, stage - 1)
         forward = filters.output(design.combiner, estimate.shift).conj()
         zero = ops.zeros_like(forward.re + design.mmse)[None]
         real = [Pair(x[None], zero) for x in (design.gain, design.variance, design.mmse)]

@@ -4,10 +4,13 @@ Everything is in lane layout and float64. Filters have the axes [tap, stream j, 
 `beta` is [j,l] or broadcasts to it. `shapes` has the constraints and `decisions` applies the
 filters.
 
-`alternate` is one step of the paper's recursion for any linear filter and channel. With a
-known channel, (12) says that w = W·c, where W is the linear MMSE filter and c = δ + f, so that
-wᴴr = cᴴx for the linear estimate x. `design` works with c: it has K taps in place of M, and
-needs nothing but the one common inverse A = (HᴴH + I/σₛ²)⁻¹.
+(12) says that w = W·c, where W is the linear MMSE filter and c = δ + f, so that wᴴr = cᴴx for
+the linear estimate x. `design`, for a known channel, works with c: it has K taps in place of M,
+and needs nothing but the one common inverse A = (HᴴH + I/σₛ²)⁻¹.
+
+The paper weighs the feedback in two ways. Its solution (13) has β inside the recursion, as a
+Lagrange multiplier's factor. Its problem (6) scales the conventional filter: f = β·fᶜ, where fᶜ
+is the recursion's result for β = 1. w then lies between the linear and the conventional one.
 """
 
 import operator
@@ -20,7 +23,11 @@ from ..backend import Tensor
 from ..core import lanes
 from ..core.linear import Gaussian, Posterior
 from ..core.pair import Pair
+from ..core.steps import step
+from . import affine
 from .shapes import Constraints
+
+RULES = ("lagrange", "scaled")
 
 # Beyond this many iterations, repeated squaring gives the same filters from a smaller graph.
 _MOST_STEPS = 12
@@ -45,124 +52,122 @@ def delta(size: int, like: Tensor) -> Pair:
     return Pair(identity, ops.zeros_like(identity))
 
 
+@step
 def times(matrix: Pair, filters: Pair) -> Pair:
     """A matrix [m,n] times each of the `filters` [n,j,l]."""
-    columns = matrix.transposed()[:, :, None, None]
-    return lanes.total(columns, filters[:, None], of=operator.mul).stored()
+    return lanes.total(matrix.transposed()[:, :, None, None], filters[:, None], of=operator.mul)
 
 
+@step
 def output(filters: Pair, vector: Pair) -> Pair:
     """wᴴr [j,l] for `filters` [n,j,l] and a `vector` [n]."""
-    return lanes.total(vector[:, None, None], filters, of=Pair.times_conj).stored()
+    return lanes.total(vector[:, None, None], filters, of=Pair.times_conj)
 
 
+@step
 def gain(response: Pair) -> Tensor:
     """V = wᴴh of each filter's own stream [j,l], from the `response` Hᴴw [K,j,l]."""
-    unit = delta(len(response), response.re)
-    return lanes.stored(lanes.total(response.re, unit.re, of=operator.mul))
+    return lanes.total(response.re, delta(len(response), response.re).re, of=operator.mul)
 
 
-def alternate(
-    linear: Pair, h: Pair, feedback: Pair | None, constraints: Constraints, beta: Tensor
-) -> tuple[Pair, Pair, Tensor]:
-    """(12) and then (13): the new w [M,j,l] and f [K,j,l], and V [j,l].
+@step
+def reliability(beliefs: Gaussian, energy: Tensor) -> Tensor:
+    """ρ = 1 − v/σₛ² [K,1,1]. Soft symbols have Q = σₛ²·H·diag(ρ) in (7), so that c = δ + ρ·f."""
+    return ops.maximum(1.0 - beliefs.variance / energy, 0.0)[:, None, None]
 
-    `linear` [M,K] is the linear MMSE filter σₛ²R⁻¹H, `h` [M,K] the channel and `feedback` the
-    last f (`None` is zero, and then w and V have one branch only).
+
+@step
+def combiner(feedback: Pair, trust: Tensor) -> Pair:
+    """(12): c for the feedback filter f, and the `reliability` of what it feeds back."""
+    return delta(len(feedback), feedback.re) + feedback * trust
+
+
+@step
+def feedback_for(response: Pair, constraints: Constraints, beta: Tensor) -> Pair:
+    """(13): f for the `response` Hᴴw."""
+    return constraints.project(response) * beta
+
+
+@step
+def residual(response: Pair, feedback: Pair, own: Tensor, beliefs: Gaussian) -> Tensor:
+    """The power [j,l] of the interference that the feedback leaves, for filters of gain `own`.
+
+    The feedback is taken to be right or, if the `beliefs` have means, to be those.
     """
-    unit = delta(h.re.shape[1], h.re)
-    forward = times(linear, unit if feedback is None else unit + feedback)
-    response = times(h.transposed().conj(), forward)
-    return forward, (constraints.project(response) * beta).stored(), gain(response)
+    interference = response - delta(len(response), own) * own
+    spread = beliefs.variance[:, None, None]
+    if beliefs.mean is None:
+        return lanes.total((interference - feedback).abs2() * spread)
+    offset = output(interference - feedback, beliefs.mean)
+    return lanes.total(interference.abs2() * spread) + offset.abs2()
 
 
 def design(
     estimate: Posterior,
+    beliefs: Gaussian,
     constraints: Constraints,
     beta: Tensor,
     iterations: int | None,
-    soft: Gaussian | None = None,
+    scaled: bool,
 ) -> Design:
     """The filters after `iterations` steps from f = 0, or the exact ones for `None`.
 
-    `estimate` is the linear one without a prior. The feedback is taken to be right or, given
-    `soft`, to be the means of those beliefs. Soft symbols have Q = σₛ²·H·diag(ρ) in (7), with
-    the reliability ρ = 1 − v/σₛ², so that c = δ + ρ·f.
+    `estimate` is the linear one without a prior, and `beliefs` are as for `residual`.
     """
     energy = estimate.prior.variance[0]
-    unit = delta(len(estimate.covariance), energy)
-    error = (estimate.covariance * (1.0 / energy)).stored()  # HᴴW = I − error
-    reliability = ops.ones_like(estimate.prior.variance)
-    if soft is not None:
-        reliability = lanes.stored(ops.maximum(1.0 - soft.variance / energy, 0.0))
-    reliability = reliability[:, None, None]
+    error, trust = _error(estimate), ops.ones_like(beliefs.variance)[:, None, None]
+    if beliefs.mean is not None:
+        trust = reliability(beliefs, energy)
+    weight = ops.ones_like(beta) if scaled else beta
 
-    def step(feedback: Pair | None) -> tuple[Pair, Pair, Pair]:
-        combiner = unit if feedback is None else (unit + feedback * reliability).stored()  # (12)
-        missed = error[:, :, None] if feedback is None else times(error, combiner)
-        response = combiner - missed  # Hᴴw
-        return combiner, missed, (constraints.project(response) * beta).stored()  # (13)
+    def alternate(feedback: Pair) -> tuple[Pair, Pair, Pair]:
+        c = combiner(feedback, trust)
+        missed = times(error, c)
+        return c, missed, feedback_for(c - missed, constraints, weight)
 
-    combiner, missed, feedback = step(None)
+    c, missed = delta(len(error), energy), error[:, :, None]
+    feedback = feedback_for(c - missed, constraints, weight)
     if iterations is not None and iterations <= _MOST_STEPS:
         for _ in range(1, iterations):
-            combiner, missed, feedback = step(feedback)
+            c, missed, feedback = alternate(feedback)
     else:
-        # A step is the affine map f → (kept − lost)·f + first. Keeping the two matrices apart
-        # saves `lost`, which is tiny at high SNR, from rounding.
-        identity, weight = unit[:, :, None], reliability[None] * beta
-        kept = constraints.project(identity) * weight
-        lost = constraints.project(error[:, :, None, None]) * weight
-        if iterations is None:
-            feedback = _solve((identity - kept + lost).stored(), feedback)  # (10), (11)
-        else:
-            feedback = _repeat((kept - lost).stored(), feedback, iterations - 1)
-        combiner, missed, feedback = step(feedback)
+        feedback = _leap(feedback, error, constraints, trust * weight, iterations)
+        if iterations is not None or not scaled:  # the exact f needs no further step
+            c, missed, feedback = alternate(feedback)
+    if scaled:  # (6)
+        feedback = feedback * beta
+        c, missed, _ = alternate(feedback)
+    return Design(c, feedback, *_quality(c - missed, missed, feedback, beliefs, energy))
 
-    response = (combiner - missed).stored()
+
+@step
+def _error(estimate: Posterior) -> Pair:
+    """I − HᴴW, so that Hᴴw = c − error·c."""
+    return estimate.covariance * (1.0 / estimate.prior.variance[0])
+
+
+@step
+def _quality(
+    response: Pair, missed: Pair, feedback: Pair, beliefs: Gaussian, energy: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """V, the variance of ξ and the mean squared error."""
     own = gain(response)
-    interference = response - unit * own
     noise = lanes.total(missed.times_conj(response).re) * energy  # ‖w‖²
-    if soft is None or soft.mean is None:
-        left = lanes.total((interference - feedback).abs2()) * energy
-    else:
-        left = lanes.total(interference.abs2() * soft.variance[:, None, None])
-        left = left + output(interference - feedback, soft.mean).abs2()
-    variance = lanes.stored(ops.maximum(left + noise, 0.0))
-    own = own + ops.zeros_like(variance)
-    return Design(combiner, feedback, own, variance, variance + ops.square(1.0 - own) * energy)
+    variance = ops.maximum(residual(response, feedback, own, beliefs) + noise, 0.0)
+    return own + ops.zeros_like(variance), variance, variance + ops.square(1.0 - own) * energy
 
 
-def _solve(matrix: Pair, vector: Pair) -> Pair:
-    """matrix⁻¹·vector by Gauss-Jordan elimination, for [K,K,j,l] and [K,j,l].
+def _leap(
+    first: Pair, error: Pair, constraints: Constraints, weight: Tensor, iterations: int | None
+) -> Pair:
+    """f before the last of many `iterations` or, for `None`, in the limit: (10), (11).
 
-    The matrix is I minus a contraction, so that no pivot is zero.
+    An iteration is the affine map f → (kept − lost)·f + first. Keeping the two matrices apart
+    saves `lost`, which is tiny at high SNR, from rounding.
     """
-    index = lanes.counting(vector.re)
-    for k in range(len(vector)):
-        column = matrix[:, 0]
-        inverse = (column[k].conj() * (1.0 / column[k].abs2())).stored()
-        solved = vector[k] * inverse
-        vector = Pair.where(index == k, solved, vector - column * solved).stored()
-        if k < len(vector) - 1:
-            row = (matrix[k, 1:] * inverse).stored()
-            rest = matrix[:, 1:] - column[:, None] * row
-            matrix = Pair.where(index[:, None] == k, row, rest).stored()
-    return vector
-
-
-def _repeat(matrix: Pair, offset: Pair, count: int) -> Pair:
-    """Apply f → matrix·f + offset to f = 0 `count` times, in log₂(count) steps."""
-
-    def apply(a: Pair, x: Pair) -> Pair:
-        return lanes.total(a.transposed(), x[:, None], of=operator.mul)
-
-    result = offset * 0.0
-    while True:
-        if count % 2:
-            result = (apply(matrix, result) + offset).stored()
-        if not (count := count // 2):
-            return result
-        offset = (apply(matrix, offset) + offset).stored()
-        first, *others = [matrix[:, k, None] * matrix[k] for k in range(len(matrix))]
-        matrix = sum(others, first).stored()
+    identity = delta(len(first), first.re)[:, :, None]
+    kept = constraints.project(identity) * weight[None]
+    lost = constraints.project(error[:, :, None, None]) * weight[None]
+    if iterations is None:
+        return affine.solve(identity - kept + lost, first)
+    return affine.repeat(kept - lost, first, iterations - 1)

@@ -9,6 +9,7 @@ from ..core.alphabet import Alphabet
 from ..core.linear import WIDE, Evidence
 from ..core.pair import Pair
 from ..core.readout import Readout
+from ..core.steps import step
 
 
 def sample_averages(z: Pair, symbols: Pair) -> tuple[Tensor, Tensor]:
@@ -29,6 +30,7 @@ def sample_averages(z: Pair, symbols: Pair) -> tuple[Tensor, Tensor]:
     return gain, total((z - symbols * gain).abs2()) / count
 
 
+@step
 def branch_logits(seen: Evidence, alphabet: Alphabet, readout: Readout) -> Tensor:
     """(35): LLRs [m,j,l] or, for symbol output, normalised log-likelihoods [Q,j,l].
 
@@ -45,26 +47,28 @@ def branch_logits(seen: Evidence, alphabet: Alphabet, readout: Readout) -> Tenso
         halves = [ops.take(logits, lanes.constant(r, logits, 0, "int32"), axis=0) for r in rows]
         zero, one = (_log_total(half, readout.summed) for half in halves)
         llrs.append(one - zero)
-    return lanes.stored(lanes.merge_axes(ops.stack(llrs, axis=1)))
+    return lanes.merge_axes(ops.stack(llrs, axis=1))
 
 
 def choose(logits: Tensor, bits: bool, branch: Tensor | None) -> Tensor:
-    """(36): from `logits` [n,j,l], the most confident branch's [n,j], or those of `branch` [j].
-
-    Bits choose one by one. For symbols, the likeliest one's log-probability is the confidence.
-    """
+    """(36): from `logits` [n,j,l], the most confident branch's [n,j], or those of `branch` [j]."""
     logits = ops.moveaxis(logits, 2, 0)
-    if branch is None and bits:
-        branch = lanes.first_largest(ops.abs(logits))
-    elif branch is None:
-        # Compare the mass of all other symbols, which does not round to a tie at high SNR.
-        ranked = ops.swapaxes(logits, 0, 1)
-        others = ops.where(lanes.counting(ranked) == lanes.first_largest(ranked), -1e30, ranked)
-        branch = lanes.first_largest(-_log_total(others, True))
-    return lanes.pick(logits, lanes.stored(branch))
+    return lanes.pick(logits, _most_confident(logits, bits) if branch is None else branch)
+
+
+@step
+def _most_confident(logits: Tensor, bits: bool) -> Tensor:
+    """Bits choose one by one. For symbols, the likeliest one's probability is the confidence."""
+    if bits:
+        return lanes.first_largest(ops.abs(logits))
+    # Compare the mass of all other symbols, which does not round to a tie at high SNR.
+    ranked = ops.swapaxes(logits, 0, 1)
+    others = ops.where(lanes.counting(ranked) == lanes.first_largest(ranked), -1e30, ranked)
+    return lanes.first_largest(-_log_total(others, True))
 
 
 def _log_total(logits: Tensor, summed: bool) -> Tensor:
+    """The logarithm of the sum, or of the largest, of exp(logits) along the first axis."""
     logits = lanes.stored(logits)
     if not summed:
         return lanes.stored(lanes.largest(logits))

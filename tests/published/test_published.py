@@ -9,8 +9,10 @@ from sionna.phy.mimo import LinearDetector, MMSEPICDetector
 from support import MODES, draw, gaussian, gaussian_prior, gradients, runner, tensor, to_numpy
 
 from sionna_mbdf import MBDFDetector, PublishedMBDFDetector, backend
+from sionna_mbdf.baselines import SICDetector
 
 EXACT = {"filter_iterations": None, "beta": 1.0}
+BEST = {"filter_rule": "scaled", "selection": "summed_immse"}
 ORDERS = [[2, 0, 3, 1], [1, 3, 0, 2], [0, 1, 2, 3], [3, 2, 1, 0]]
 STREAM_BETA = np.random.default_rng(1).uniform(size=(4, 4))
 
@@ -49,6 +51,10 @@ VARIANTS = {
     "exact": {"filter_iterations": None},
     "exact IMMSE": EXACT | {"selection": "exact_immse"},
     "distance": EXACT | {"selection": "distance"},
+    "best reading": BEST,
+    "scaled, three iterations": {"filter_rule": "scaled", "filter_iterations": 3},
+    "scaled, many iterations": BEST | {"filter_iterations": 14, "pattern": dense_shapes()},
+    "scaled stages": BEST | {"beta": STREAM_BETA, "num_stages": 2, "llr_choice": "selection"},
     "beta per branch": EXACT | {"beta": [0.0, 0.3, 0.9, 1.0], "ordering": ORDERS},
     "beta per stream": EXACT | {"beta": STREAM_BETA},
     "pic": {"pattern": "pic", "beta": 0.9, "filter_iterations": 5},
@@ -70,6 +76,9 @@ WITH_PRIOR = [
     "defaults",
     "many iterations",
     "distance",
+    "best reading",
+    "scaled, three iterations",
+    "scaled stages",
     "beta per stream",
     "pic",
     "own matrices, exact",
@@ -117,7 +126,9 @@ def test_outputs_and_constellations(kind, output, method, hard, with_prior):
 
 
 @pytest.mark.parametrize("with_prior", [False, True])
-@pytest.mark.parametrize("variant", ["defaults", "beta per stream", "own matrices", "two stages"])
+@pytest.mark.parametrize(
+    "variant", ["defaults", "beta per stream", "own matrices", "two stages", "best reading"]
+)
 def test_filters_are_in_the_users_coordinates(variant, with_prior):
     link, options = coloured(3), VARIANTS[variant]
     prior = gaussian_prior(link.bits, 2.0) if with_prior else None
@@ -150,6 +161,54 @@ def test_alternation_converges_to_the_exact_filters():
     slow, exact = (layer(filter_iterations=n, beta=1.0) for n in (10**6, None))
     for a, b in zip(slow.filters(link.h, link.s), exact.filters(link.h, link.s), strict=True):
         np.testing.assert_allclose(to_numpy(a), to_numpy(b), atol=1e-8)
+
+
+def test_scaled_filters_lie_between_the_linear_and_the_conventional_ones():
+    link = coloured(3)
+    linear, conventional = (
+        layer(filter_iterations=None, beta=beta).filters(link.h, link.s) for beta in (0.0, 1.0)
+    )
+    scaled = layer(filter_rule="scaled", beta=0.3).filters(link.h, link.s)
+    for a, b, found in zip(linear[:2], conventional[:2], scaled[:2], strict=True):
+        expected = 0.7 * to_numpy(a) + 0.3 * to_numpy(b)
+        np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
+
+
+def test_the_best_reading_does_what_the_print_does_not():
+    """4×4 QPSK at the paper's 11 dB: one branch is like SIC, and four are well ahead of it."""
+    link = draw(20_000, num_bits=2, snr_db=14)
+
+    def errors(detector):
+        return np.sum(run(detector, *link.inputs) != link.bits)
+
+    sic = errors(SICDetector("bit", "app", 4, "qam", 2, hard_out=True))
+    one, printed, four = (
+        errors(layer(hard=True, num_bits_per_symbol=2, **options))
+        for options in (BEST | {"num_branches": 1}, {"num_branches": 1}, BEST | {"beta": 1.0})
+    )
+    assert one < 1.25 * sic and printed > 2.5 * sic and four < 0.85 * sic
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_branches": 8}, "num_branches=8, .* about 4 distinct orders"),
+        ({"ordering": ORDERS[:2] * 2}, "num_branches=4, but only 2 of the given orders"),
+    ],
+)
+def test_repeated_orders_are_warned_of(options, message):
+    with pytest.warns(UserWarning, match=message):
+        layer(**options)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_distinct_orders_and_the_defaults_are_not_warned_of():
+    link = draw(50)
+    for options in ({}, {"num_branches": 8, "ordering": "exhaustive"}):
+        detector = layer(**options)
+        for orders in to_numpy(detector.ordering(link.h, link.s)):
+            assert len(np.unique(orders, axis=0)) == detector.num_branches
+    assert layer(streams=2).num_branches == 4
 
 
 @pytest.mark.parametrize("name", ["sic", "pic"])
@@ -203,7 +262,9 @@ def test_packets_have_their_own_averages_and_skip_nan():
     assert np.all(np.isnan(found[:, 9]))
 
 
-@pytest.mark.parametrize("variant", ["beta per stream", "many iterations", "sample averages"])
+@pytest.mark.parametrize(
+    "variant", ["beta per stream", "many iterations", "sample averages", "best reading"]
+)
 def test_beta_gradient_is_the_finite_difference(variant):
     link = coloured(6)
     detector = layer(**{"ordering": ORDERS} | VARIANTS[variant] | {"beta": 0.3 + 0.6 * STREAM_BETA})
@@ -252,7 +313,7 @@ def test_graph_with_unknown_batch_size():
 
 def test_saved_model_keeps_options_and_beta(tmp_path):
     link = coloured()
-    options = {"pattern": dense_shapes(), "num_stages": 2, "statistics": "sample"}
+    options = {"pattern": dense_shapes(), "num_stages": 2, "statistics": "sample"} | BEST
     detector = layer(precision="single", beta=STREAM_BETA, filter_iterations=None, **options)
     detector.beta = 1 - STREAM_BETA
     inputs = [keras.Input(x.shape[1:], dtype="complex64") for x in link.inputs]
@@ -275,6 +336,8 @@ def test_defaults_are_the_papers():
         ({"beta": [0.5] * 3}, r"beta must be .*\[4\] or \[4, 4\]"),
         ({"filter_iterations": 0}, "filter_iterations .* got 0"),
         ({"filter_iterations": 2.0}, "filter_iterations .* got 2.0"),
+        ({"filter_iterations": "exact"}, "filter_iterations .* got 'exact'"),
+        ({"filter_rule": "scale"}, "filter_rule must be one of 'lagrange', 'scaled', got 'scale'"),
         ({"num_stages": 0}, "num_stages .* got 0"),
         ({"selection": "best"}, "selection must be one of .*'distance', got 'best'"),
         ({"pattern": "zf"}, "pattern must be one of 'sic', 'pic', got 'zf'"),

@@ -65,14 +65,17 @@ def shape_matrices(name, size):
     return np.array([np.diag(row) for row in blocked.astype(float)])
 
 
-def filter_pair(h, s, j, shape, beta, iterations, energy, mean, variance):
+def filter_pair(h, s, j, shape, beta, iterations, scaled, energy, mean, variance):
     """w and f of stream j under the constraint `shape`, with V, σ² and the mean squared error."""
     size = h.shape[1]
     projection = np.eye(size) - shape.conj().T @ np.linalg.pinv(shape @ shape.conj().T) @ shape
     r, p, q = energy * h @ h.conj().T + s, energy * h[:, j], energy * h
     if mean is not None:
         q = h * np.maximum(energy - variance, 0)
-    if iterations is None:  # (10), (11)
+    if scaled:  # (6), then (7)
+        f = beta * filter_pair(h, s, j, shape, 1, iterations, False, energy, mean, variance)[1]
+        w = np.linalg.solve(r, p + q @ f)
+    elif iterations is None:  # (10), (11)
         w = np.linalg.solve(r - beta * q @ projection @ h.conj().T, p)
         f = beta * projection @ h.conj().T @ w
     else:  # (7), (8)
@@ -94,7 +97,7 @@ def filter_pair(h, s, j, shape, beta, iterations, energy, mean, variance):
     return w, f, gain, error(gain), error(1)
 
 
-def filter_bank(h, s, orders, shapes, beta, iterations, energy=1.0, mean=None, variance=None):
+def filter_bank(h, s, orders, shapes, beta, *options):
     """The filters [L,K,...] for `shapes` [L,K,n,K] by position and `beta` [L,K] by stream."""
     rows = []
     for order, by_position, weights in zip(orders, shapes, beta, strict=True):
@@ -102,7 +105,7 @@ def filter_bank(h, s, orders, shapes, beta, iterations, energy=1.0, mean=None, v
         rows.append([])
         for j, weight in enumerate(weights):
             shape = by_position[position[j]][:, position]  # (20)
-            rows[-1].append(filter_pair(h, s, j, shape, weight, iterations, energy, mean, variance))
+            rows[-1].append(filter_pair(h, s, j, shape, weight, *options))
     names = "feedforward", "feedback", "gain", "variance", "mmse"
     parts = {name: np.array([[x[i] for x in row] for row in rows]) for i, name in enumerate(names)}
     return SimpleNamespace(**parts, order=np.array(orders))
@@ -128,7 +131,8 @@ def branches(
     num_branches=4,
     num_stages=1,
     beta=0.65,
-    filter_iterations=2,
+    filter_rule="lagrange",
+    filter_iterations="auto",
     selection="approximate_immse",
     pattern="sic",
     ordering=None,
@@ -146,6 +150,11 @@ def branches(
     if prior is not None:
         log_prior, mean, variance = symbol_prior(prior, points, bits)
 
+    scaled = filter_rule == "scaled"
+    if filter_iterations == "auto":
+        filter_iterations = None if scaled else 2
+    options = filter_iterations, scaled, energy, mean, variance
+
     def nearest(x):
         return np.argmin(abs(np.asarray(x)[..., None] - points), axis=-1)
 
@@ -153,7 +162,7 @@ def branches(
     for stage in range(num_stages):
         if stage and stage_filters == "full":
             shapes = [shape_matrices("pic", size)] * count
-        bank = filter_bank(h, s, orders, shapes, beta, filter_iterations, energy, mean, variance)
+        bank = filter_bank(h, s, orders, shapes, beta, *options)
         forward = bank.feedforward.conj() @ y
         if stage:
             start = np.tile(selected, (count, 1))  # (17)
@@ -177,6 +186,8 @@ def branches(
             cost = abs(decided) ** 2 - abs(forward) ** 2 + abs(fed) ** 2
         elif selection == "exact_immse":  # (60)
             cost = abs(decided - z) ** 2
+        elif selection == "summed_immse":
+            cost = np.tile(np.sum(abs(decided - z) ** 2, axis=1), (size, 1)).T
         else:
             residual = y - decided @ h.T
             cost = np.sum(residual.conj() * np.linalg.solve(s, residual.T).T, axis=1).real
