@@ -56,8 +56,9 @@ def _archive(function: Callable[..., Any]) -> Path:
 
 
 def cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("SIONNA_MBDF_CACHE") or Path(home, "sionna-mbdf"))
+    """Beside Numba's cache if the user has placed that, and otherwise in the user's own."""
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(base or os.path.expanduser("~/.cache"), "sionna-mbdf")
 
 
 def _cached(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..layers import checks
 from ..layers.base import register
+from ..layers.options import Setting
 from .host import Array, HostDetector, moments
 
 
@@ -13,6 +14,8 @@ class _LatticeDetector(HostDetector):
     """Detection in an LLL-reduced basis of the MMSE-extended channel."""
 
     _successive: ClassVar[bool]
+
+    delta = Setting(lambda name, value: checks.number(name, value, 0.5, 1, above=True))
 
     def __init__(
         self,
@@ -36,8 +39,7 @@ class _LatticeDetector(HostDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         checks.option("constellation_type (a lattice)", self._modulation.kind, ("qam", "pam"))
-        self.delta = checks.number("delta", delta, 0.5, 1, above=True)
-        self._config.add(delta=self.delta)
+        self.delta = delta
 
     def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
         from . import reduction

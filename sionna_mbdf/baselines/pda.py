@@ -12,6 +12,7 @@ from ..core.pair import Pair
 from ..layers import checks
 from ..layers.base import register
 from ..layers.detector import ChannelDetector
+from ..layers.options import Setting
 from . import posterior
 from .cancellation import by_axes, cancel
 
@@ -49,6 +50,8 @@ class PDADetector(ChannelDetector):
     [2, 0]
     """
 
+    num_iterations = Setting(lambda name, value: checks.count(name, value, MAX_ITERATIONS))
+
     def __init__(
         self,
         output: str,
@@ -70,8 +73,7 @@ class PDADetector(ChannelDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        self.num_iterations = checks.count("num_iterations", num_iterations, MAX_ITERATIONS)
-        self._config.add(num_iterations=self.num_iterations)
+        self.num_iterations = num_iterations
 
     def _work(self) -> int:
         return 16 * self.num_streams**2

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..layers import checks
 from ..layers.base import register
+from ..layers.options import Setting
 from .host import Array, HostDetector, moments
 
 MAX_SURVIVORS = 1024
@@ -41,6 +42,8 @@ class QRDMDetector(HostDetector):
     [[2.0, -2.0]]
     """
 
+    num_survivors = Setting(lambda name, value: checks.count(name, value, MAX_SURVIVORS))
+
     def __init__(
         self,
         output: str,
@@ -62,8 +65,7 @@ class QRDMDetector(HostDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        self.num_survivors = checks.count("num_survivors", num_survivors, MAX_SURVIVORS)
-        self._config.add(num_survivors=self.num_survivors)
+        self.num_survivors = num_survivors
 
     def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
         from . import breadth

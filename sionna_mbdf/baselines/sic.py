@@ -9,6 +9,7 @@ from ..core.pair import Pair
 from ..layers import checks
 from ..layers.base import register
 from ..layers.detector import ChannelDetector
+from ..layers.options import Setting
 from . import posterior
 from .cancellation import cancel
 
@@ -45,6 +46,8 @@ class SICDetector(ChannelDetector):
     [2, 0]
     """
 
+    soft_cancellation = Setting(checks.flag)
+
     def __init__(
         self,
         output: str,
@@ -67,8 +70,7 @@ class SICDetector(ChannelDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         soft = not hard_out if soft_cancellation is None else soft_cancellation
-        self.soft_cancellation = checks.flag("soft_cancellation", soft)
-        self._config.add(soft_cancellation=self.soft_cancellation)
+        self.soft_cancellation = soft
 
     def _detect(
         self, alphabet: Alphabet, y: Pair, h: Pair, s: Pair, prior: Tensor | None

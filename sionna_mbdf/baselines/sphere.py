@@ -7,6 +7,7 @@ import numpy as np
 
 from ..layers import checks
 from ..layers.base import register
+from ..layers.options import Setting
 from .host import Array, HostDetector
 
 MAX_LIST_SIZE = 4096
@@ -15,12 +16,11 @@ MAX_LIST_SIZE = 4096
 class _TreeDetector(HostDetector):
     """A depth-first tree search with a bound on its work."""
 
-    def _set_search(self, list_size: int, max_nodes: int) -> None:
-        """A `list_size` of 0 asks for exact max-log output."""
-        self._needs_list = not self._readout.hard or self._decides_softly()
-        self._list_size = list_size if self._needs_list else 1
-        self.max_nodes = checks.count("max_nodes", max_nodes, 2**62)
-        self._config.add(max_nodes=self.max_nodes)
+    max_nodes = Setting(lambda name, value: checks.count(name, value, 2**62))
+
+    def _list_size(self) -> int:
+        """How many vectors soft output comes from; 0 asks for exact max-log values."""
+        return 0
 
     def _search(self, gram: Array, matched: Array, cost: Array, points: Array) -> Array:
         from . import tree
@@ -29,8 +29,10 @@ class _TreeDetector(HostDetector):
         if readout.bits:
             places = np.arange(self.num_bits_per_symbol)
             classes = 2 * places + ((classes >> places) & 1)
-        clip = (readout.clip or np.inf) if self._needs_list else 0.0
-        options = self._list_size, readout.summed, classes, clip, self.max_nodes
+        size, clip = self._list_size(), readout.clip or np.inf
+        if readout.hard and not self._decides_softly():
+            size, clip = 1, 0.0
+        options = size, readout.summed, classes, clip, self.max_nodes
         tables, nodes = tree.search(gram, matched, cost, points, *options)
         if stopped := np.count_nonzero(nodes >= self.max_nodes):
             warnings.warn(
@@ -101,7 +103,7 @@ class SphereDecoder(_TreeDetector):
                 "demapping_method must be 'maxlog' for the soft output of SphereDecoder, got "
                 "'app'; ListSphereDecoder approximates 'app'"
             )
-        self._set_search(0, max_nodes)
+        self.max_nodes = max_nodes
 
 
 @register
@@ -137,6 +139,8 @@ class ListSphereDecoder(_TreeDetector):
     [2, 0]
     """
 
+    list_size = Setting(lambda name, value: checks.count(name, value, MAX_LIST_SIZE))
+
     def __init__(
         self,
         output: str,
@@ -159,9 +163,11 @@ class ListSphereDecoder(_TreeDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        self.list_size = checks.count("list_size", list_size, MAX_LIST_SIZE)
-        self._config.add(list_size=self.list_size)
-        self._set_search(self.list_size, max_nodes)
+        self.list_size = list_size
+        self.max_nodes = max_nodes
+
+    def _list_size(self) -> int:
+        return self.list_size
 
     def _decides_softly(self) -> bool:
         return self._readout.summed

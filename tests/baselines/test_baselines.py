@@ -395,6 +395,27 @@ def test_bad_options_are_refused(cls, options, message):
         cls("bit", "app", 2, "qam", 2, **options)
 
 
+@pytest.mark.parametrize(
+    ("cls", "name", "value"),
+    [
+        (SICDetector, "soft_cancellation", False),
+        (PDADetector, "num_iterations", 1),
+        (LRLinearDetector, "delta", 0.51),
+        (ListSphereDecoder, "list_size", 1),
+        (QRDMDetector, "num_survivors", 1),
+    ],
+)
+def test_an_assigned_option_acts_and_is_saved(cls, name, value):
+    d, arguments = draw(20, snr_db=10), ("bit", "app", 4, "qam", 4)
+    detector, expected = cls(*arguments), run(cls(*arguments, **{name: value}), *d.inputs)
+    assert not np.array_equal(run(detector, *d.inputs), expected)
+    setattr(detector, name, value)
+    with pytest.raises(TypeError, match=name):
+        setattr(detector, name, "many")
+    assert np.array_equal(run(detector, *d.inputs), expected)
+    assert detector.get_config()[name] == value
+
+
 def test_lattice_detectors_refuse_custom_points():
     with pytest.raises(ValueError, match="constellation_type"):
         LRLinearDetector("bit", "app", 2, constellation=Constellation("custom", 3, points=PSK))
