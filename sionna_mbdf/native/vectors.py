@@ -1,0 +1,66 @@
+"""The kernel behind `MBDFDetector(y, h, s, prior)`."""
+
+import numpy as np
+
+from ..plan import Plan
+from . import batching, detection, linear
+from .batching import Batch, Change
+from .detection import Weights
+from .linear import WIDE, Statistics
+from .simd import Array, kernel, loop, scratch, when
+
+
+@kernel
+def detector(
+    plan: Plan,
+    weights: Weights,
+    batch: Batch,
+    h: Array,
+    s: Array,
+    order: Array | None,
+    y: Array,
+    prior: Array | None,
+    out: Array,
+) -> None:
+    """Detect each vector of the batch."""
+    _, num_antennas, size = h.shape
+    detect = detection.Detector(plan, weights, batch.shared)
+    new_h, new_s, new_order = Change(), Change(), Change()
+    columns = scratch((size, num_antennas), WIDE, complex=True)
+    white = scratch(num_antennas, WIDE, complex=True)
+    for h_row, s_row, order_row, y_row, prior_row, out_row in batching.walk(batch, 6):
+        other_noise = new_s(s_row)
+        fresh = other_noise | new_h(h_row) | new_order(order_row)
+        whitener, channel = linear.Whitener(s[s_row], other_noise), h[h_row]
+        with when(fresh):
+            for k in loop(size):
+                whitener.apply(lambda a, k=k, channel=channel: channel[a, k], columns[k])
+            gram = linear.gram(columns)
+        whitener.apply(y[y_row].__getitem__, white)
+        known = Statistics(gram, linear.matched(columns, white), whitener.noise)
+        out[out_row] = detect(known, prior and prior[prior_row], order and order[order_row], fresh)
+
+
+def detect(
+    plan: Plan,
+    weights: Weights,
+    y: np.ndarray,
+    h: np.ndarray,
+    s: np.ndarray,
+    prior: np.ndarray | None,
+    order: np.ndarray | None,
+    out: np.ndarray,
+    num_threads: int,
+) -> None:
+    """Fill `out`. The batch axes broadcast, and `order` is [...,L,K] in int32."""
+    num_antennas, size = h.shape[-2:]
+    if plan.output.hard and not plan.output.bits:
+        out = out[..., None]
+    operands = [(h, 2), (s, 2), (order, 2), (y, 1), (prior, 2), (out, 2)]
+    shapes = tuple(() if x is None else x.shape[:-rank] for x, rank in operands)
+    batch = batching.arrange(shapes, 3)
+    if np.broadcast_shapes(*shapes) != shapes[-1]:
+        raise ValueError(f"batch dimensions must be equal or 1, got {list(shapes[:-1])}")
+    rows = [None if x is None else batching.rows_of(x, rank) for x, rank in operands]
+    work = int(batch.count) * detection.work(plan.search, num_antennas, size, len(weights.beta))
+    detector(plan, weights, batch, *rows, num_threads=num_threads, work=work)
