@@ -1,20 +1,27 @@
 """The multi-branch MMSE decision-feedback detector."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from keras import ops
 
 from . import backend
 from .backend import Tensor
-from .core import detection, linear
-from .core.alphabet import Alphabet
-from .core.batching import Operand
-from .core.pair import Pair
+from .layers import beta as betas
 from .layers import checks
+from .layers import engine as engines
 from .layers.base import register
 from .layers.branching import BranchingDetector
-from .ordering import WeakestFirstOrdering, _resolve
+from .layers.prepared import Prepared
+from .ordering import VBLASTOrdering, WeakestFirstOrdering, _resolve
+from .plan import Geometry, Plan, Search
+
+# These rules fall out of the factorisation, so they cost no pass of their own.
+_FIRST: dict[type, Literal["weakest", "strongest"]] = {
+    WeakestFirstOrdering: "weakest",
+    VBLASTOrdering: "strongest",
+}
 
 MAX_PATHS = 4096
 
@@ -27,7 +34,7 @@ class MBDFDetector(BranchingDetector):
     :math:`S`. All branches start from one linear MMSE estimate. Each tries several points for
     its first stream and decides the others by feedback, in its own order. The paths of all
     branches are pooled, and blended with the linear estimate where they may have missed
-    something. The layer is differentiable, and fastest under XLA.
+    something. The layer is differentiable, and on a CPU it is as fast eagerly as compiled.
 
     Parameters
     ----------
@@ -35,13 +42,20 @@ class MBDFDetector(BranchingDetector):
     demapping_method : "app" or "maxlog"
     num_streams : int, at most 64
     constellation_type, num_bits_per_symbol, constellation
-        As for Sionna's detectors; at most 12 bits per symbol.
+        As for Sionna's detectors; at most 12 bits per symbol. Each may be a list with one entry
+        per stream. Bits and symbols then have the places of the largest modulation, and those
+        that a stream lacks hold zeros for bits and -1e30 for logits.
     hard_out : bool
-        Return the decisions of the best path in place of soft values.
+        Return decisions: those of the a-posteriori soft output for "app", and the best path
+        for "maxlog".
     precision : None, "single" or "double"
         `None` takes Sionna's global setting.
     num_branches : int, optional
-        By default one per stream, or as many as `ordering` gives.
+        By default one per stream, or as many as `ordering` gives; with survivors, one.
+    num_survivors : int, optional
+        Let every path of a branch try its nearest points for each stream, and keep this many of
+        the best: the M-algorithm. From about 12 streams on, 32 is better and faster than the
+        default.
     num_candidates : int
         Points tried for the first stream of a branch; 1 is plain decision feedback. For QAM,
         square numbers are the fast ones.
@@ -56,9 +70,9 @@ class MBDFDetector(BranchingDetector):
         Share of the paths in the soft output; the rest is the linear detector's. By default
         it is chosen per stream and vector.
     soft_feedback : bool, optional
-        Replace the linear detector in the blend by a branch that feeds back posterior means.
-        It helps where streams are weak. By default it is on where it adds little to the time:
-        for more than 8 streams, and with at least twice as many antennas as streams.
+        Steer the branches by a few sweeps of expectation propagation, whose result also takes
+        the linear detector's place in the blend. By default it is on for more than 4 streams,
+        and with at least twice as many antennas as streams.
     llr_clip : float or None
         Bound on the magnitude of the extrinsic LLRs. With `None` they saturate near 69 in
         single and 690 in double precision.
@@ -66,7 +80,12 @@ class MBDFDetector(BranchingDetector):
         With a prior, return extrinsic values (as `MMSEPICDetector`) or, if false,
         a-posteriori ones (as `MaximumLikelihoodDetector`).
     train_noise_scale : bool
-        Add a trainable factor on `s`, for links that misjudge their noise.
+        Make `noise_scale` trainable.
+    noise_scale : float
+        A factor on `s`, for links that misjudge their noise.
+    engine : "auto", "native" or "tensor"
+        "native" runs a kernel on the CPU, and "tensor" runs tensor operations on any device.
+        "auto" is native wherever that can serve. Gradients come from tensor operations.
 
     Input
     -----
@@ -92,13 +111,15 @@ class MBDFDetector(BranchingDetector):
     [[1.0, 0.0], [0.0, 0.0]]
     """
 
+    _mixes_modulations = True
+
     def __init__(
         self,
         output: str,
         demapping_method: str,
         num_streams: int,
-        constellation_type: str | None = None,
-        num_bits_per_symbol: int | None = None,
+        constellation_type: str | Sequence[str] | None = None,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
         constellation: Any = None,
         hard_out: bool = False,
         precision: str | None = None,
@@ -113,6 +134,9 @@ class MBDFDetector(BranchingDetector):
         llr_clip: float | None = 30.0,
         extrinsic: bool = True,
         train_noise_scale: bool = False,
+        noise_scale: float = 1.0,
+        num_survivors: int | None = None,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> None:
         modulation = constellation_type, num_bits_per_symbol, constellation
@@ -120,80 +144,106 @@ class MBDFDetector(BranchingDetector):
         super().__init__(
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
-        ordering = "weakest_first" if ordering is None else ordering
+        self.engine = engines.checked(engine)
+        if num_survivors is not None:
+            num_survivors = checks.count("num_survivors", num_survivors, MAX_PATHS // 4)
+        if ordering is None:
+            alone = num_survivors is not None and num_branches in (None, 1)
+            ordering = "vblast" if alone else "weakest_first"
         branches = _resolve(ordering, num_branches, self.num_streams, self.precision)
         self._add_branches(*branches, num_stages, beta, per_stream=False)
         self.num_candidates = checks.count("num_candidates", num_candidates)
+        self.num_survivors = num_survivors
         if list_weight is not None:
             list_weight = checks.number("list_weight", list_weight, 0, 1)
         if soft_feedback is not None:
             soft_feedback = checks.flag("soft_feedback", soft_feedback)
-        self._search = detection.Search(
-            self.num_candidates, self.num_stages, list_weight, soft_feedback
+        first = _FIRST.get(type(self.ordering), "weakest")
+        self._search = Search(
+            self.num_candidates, self.num_stages, list_weight, soft_feedback, num_survivors, first
         )
-        if self._num_paths > MAX_PATHS:
-            raise ValueError(
-                f"num_branches={self.num_branches}, num_candidates={num_candidates} and "
-                f"num_stages={num_stages} give {self._num_paths} paths; at most {MAX_PATHS} "
-                "are allowed"
-            )
+        self._check_paths()
         self._log_noise_scale = None
         if checks.flag("train_noise_scale", train_noise_scale):
             with backend.scope():
                 self._log_noise_scale = self.add_weight(
                     name="log_noise_scale", shape=(), initializer="zeros"
                 )
+        self._fixed_noise_scale = 1.0
+        self.noise_scale = noise_scale
         self._config.add(
             num_candidates=self.num_candidates,
             list_weight=list_weight,
             soft_feedback=soft_feedback,
             train_noise_scale=bool(train_noise_scale),
+            num_survivors=num_survivors,
+            engine=engine,
         )
+
+    def _check_paths(self) -> None:
+        plan = Plan(self._search, Geometry("cloud", self._modulation.num_bits), self._readout)
+        paths = plan.num_paths(self.num_streams, self.num_branches)
+        if paths > MAX_PATHS:
+            survivors = f"num_survivors={self.num_survivors}, " if self.num_survivors else ""
+            raise ValueError(
+                f"num_branches={self.num_branches}, {survivors}"
+                f"num_candidates={self.num_candidates} and num_stages={self.num_stages} give "
+                f"{paths} paths; at most {MAX_PATHS} are allowed"
+            )
 
     @property
     def noise_scale(self) -> Tensor:
-        """The current factor on `s`: one, unless `train_noise_scale` is set."""
-        weight = 0.0 if self._log_noise_scale is None else self._log_noise_scale
+        """The current factor on `s`. Assign to set it."""
         with backend.scope():
-            return ops.exp(backend.convert(weight, self._rdtype))
+            if self._log_noise_scale is None:
+                return backend.convert(self._fixed_noise_scale, self._rdtype)
+            return ops.exp(backend.convert(self._log_noise_scale, self._rdtype))
+
+    @noise_scale.setter
+    def noise_scale(self, value: Any) -> None:
+        if getattr(value, "shape", None) == ():
+            value = backend.to_numpy(value).item()
+        value = checks.number("noise_scale", value, 0, above=True)
+        if self._log_noise_scale is None:
+            self._fixed_noise_scale = value
+            return
+        with backend.scope():
+            self._log_noise_scale.assign(backend.convert(math.log(value), self._rdtype))
 
     @property
-    def _num_paths(self) -> int:
-        starts = self.num_branches + (self.num_stages - 1) * self.num_streams
-        return starts * min(self.num_candidates, 2**self.num_bits_per_symbol)
+    def _needs_orders(self) -> bool:
+        """Whether the engines must be given the orders of `_orders`."""
+        return type(self.ordering) not in _FIRST
 
-    def _on_grid(self) -> bool:
-        return self._modulation.is_grid(self.num_candidates)
-
-    def _key(self) -> tuple[object, ...] | None:
-        modulation = self._modulation.kind, self.num_bits_per_symbol
-        return type(self), modulation, self._search, self._readout
-
-    def _work(self) -> int:
-        per_stream = 2 * self._num_paths + 4 * self.num_streams * self.num_branches
-        return self.num_streams * per_stream + self._num_paths**2 // 16
-
-    def _operands(self, h: Tensor, s: Tensor) -> dict[str, Operand]:
-        operands = {"beta": self._beta_operand(h)}
-        # The default rule falls out of the factorisation, so it costs no pass of its own.
-        if type(self.ordering) is not WeakestFirstOrdering:
-            operands["order"] = self._order_operand(h, s)
+    def _prepared(self, num_antennas: int, has_prior: bool, like: Tensor) -> Prepared:
+        """The plan and the weights for a call on complex tensors like `like`."""
+        bits = self._readout.bits
+        geometry, points, sizes = self._modulation.searched(
+            self.num_candidates, bits, has_prior, like
+        )
+        weights = {"theta": backend.follow(betas.read(self._theta), like)}
         if self._log_noise_scale is not None:
-            scale = backend.convert(self.noise_scale, linear.WIDE)
-            operands["noise_scale"] = Operand(backend.follow(scale, h), 0)
-        return operands
+            scale = backend.convert(self._log_noise_scale, self._rdtype)
+            weights["log_noise_scale"] = backend.follow(scale, like)
+        if points is not None:
+            weights["points"] = points
+        plan = Plan(self._search.for_size(num_antennas, self.num_streams), geometry, self._readout)
+        return Prepared(plan, weights, self._fixed_noise_scale, sizes)
 
-    def _detect(
-        self,
-        alphabet: Alphabet,
-        y: Pair,
-        h: Pair,
-        s: Pair,
-        prior: Tensor | None,
-        beta: Tensor,
-        order: Tensor | None = None,
-        noise_scale: Tensor = 1.0,
-    ) -> Tensor:
-        known = linear.statistics(linear.whiten(y, h, s, noise_scale))
-        search = self._search.for_size(len(h), self.num_streams)
-        return detection.detect(known, prior, beta, order, alphabet, search, self._readout)
+    def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Detect the streams in `y`; the class docstring gives the shapes."""
+        y, h, s, prior = self._shaped(y, h, s, prior)
+        prepared, order = self._prepared(h.shape[-2], prior is not None, y), None
+        if self._needs_orders:
+            order = self._orders(h, s)
+            h = self._voided(h, order)
+        if engines.use_native(self.engine, y):
+            return prepared.natively(y, h, s, prior, order)
+        return prepared.on_tensors(y, h, s, prior, order, *prepared.tensors)
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments that build this layer again, with the current β and noise scale."""
+        scale = self._fixed_noise_scale
+        if self._log_noise_scale is not None:
+            scale = math.exp(backend.to_numpy(self._log_noise_scale.value))
+        return super().get_config() | {"noise_scale": scale}

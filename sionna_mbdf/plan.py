@@ -1,7 +1,7 @@
 """What the two engines share: the options that shape a computation, and its constants."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 # Noise below this share of the received power is raised to it, so that s = 0 is valid.
 NOISE_FLOOR = 1e-13
@@ -63,7 +63,7 @@ class Format:
 
 @dataclass(frozen=True)
 class Search:
-    """The options of `MBDFDetector`. Without given orders, branches start at the `first` streams."""
+    """The options of `MBDFDetector`. Without orders, branches start at the `first` streams."""
 
     num_candidates: int
     num_stages: int
@@ -113,3 +113,9 @@ class Plan(NamedTuple):
     search: Search
     geometry: Geometry
     output: Format
+
+    def num_paths(self, num_streams: Any, num_branches: Any) -> Any:
+        """How many paths the list holds at most."""
+        count = min(self.search.num_candidates, 2**self.geometry.num_bits)
+        each = max(count, (self.search.num_survivors or 0) * self.geometry.num_children)
+        return num_branches * each + (self.search.num_stages - 1) * num_streams * count

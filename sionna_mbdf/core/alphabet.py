@@ -4,17 +4,17 @@ QAM is two axes and PAM one, so their cost grows with the number of levels at mo
 other constellation is a single factor that is searched point by point.
 """
 
-import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
 
-from ..backend import Tensor
+from ..backend import Tensor, dtype_of
+from ..plan import Geometry, Plan
 from . import lanes
-from .factors import Axis, Choice, Cloud, Factor
+from .factors import Axis, Choice, Cloud, Factor, OwnCloud, pick_streams
 from .linear import Evidence
 from .pair import Pair
 
@@ -34,10 +34,7 @@ class Decision(NamedTuple):
 
 def pick_tables(tables: Tables, stream: Tensor) -> Tables:
     """From tables [S,K], those [S,...] of the streams in the index tensor `stream`."""
-    if tables is None:
-        return None
-    inserted = (slice(None), slice(None)) + (None,) * (len(stream.shape) - 2)
-    return [lanes.stored(lanes.pick(ops.swapaxes(t, 0, 1)[inserted], stream)) for t in tables]
+    return None if tables is None else [pick_streams(table, stream) for table in tables]
 
 
 def _join(coordinates: Sequence[Tensor]) -> Pair:
@@ -52,11 +49,15 @@ def _weights(tables: Sequence[Tensor]) -> Sequence[Tensor]:
 
 
 class Alphabet:
-    """The points that a stream can send, with mean energy `energy`."""
+    """The points that a stream can send, with mean energy `energy`.
 
-    def __init__(self, factors: Sequence[Factor], energy: Tensor | float) -> None:
-        self.factors = factors
-        self.energy = energy
+    If the streams differ, `sizes` [K] counts the distinct points of each, and `energy` is [K].
+    """
+
+    def __init__(
+        self, factors: Sequence[Factor], energy: Tensor | float, sizes: Tensor | None = None
+    ) -> None:
+        self.factors, self.energy, self.sizes = factors, energy, sizes
         self.num_bits = sum(factor.num_bits for factor in factors)
         self.size = 2**self.num_bits
         # Sionna deals the bits of a symbol to the factors in turn.
@@ -66,10 +67,9 @@ class Alphabet:
         self.codes = bits @ (1 << self.bit_shifts)
 
     @staticmethod
-    def grid(kind: str, num_bits: int, dtype: str) -> "Alphabet":
+    def grid(kind: Any, num_bits: int, dtype: str) -> "Alphabet":
         """Sionna's "qam" or "pam" constellation."""
-        axes = 2 if kind == "qam" else 1
-        spacing = math.sqrt(12 / (axes * (4 ** (num_bits // axes) - 1)))
+        axes, spacing = (geometry := Geometry(kind, num_bits)).num_factors, geometry.spacing
         return Alphabet([Axis(num_bits // axes, spacing, i == 1, dtype) for i in range(axes)], 1.0)
 
     @staticmethod
@@ -77,12 +77,35 @@ class Alphabet:
         """Any points [Q], without lane axes."""
         return Alphabet([Cloud(points)], ops.mean(points.abs2()))
 
-    def reach(self, count: int) -> Tensor | float:
+    @staticmethod
+    def of_plan(plan: Plan, points: Pair | None, sizes: Tensor | None) -> "Alphabet":
+        """A grid; or `points` [1,S] for all streams; or, with `sizes`, `points` [K,S] for each."""
+        if points is None:
+            return Alphabet.grid(plan.geometry.kind, plan.geometry.num_bits, plan.output.dtype)
+        if sizes is None:
+            return Alphabet.cloud(points[0, :, 0, 0])
+        split = [("re",), ("im",)] if plan.geometry.kind == "axes" else [("re", "im")]
+        factors = [OwnCloud(points.transposed(), parts) for parts in split]
+        return Alphabet(factors, ops.mean(points.abs2(), axis=1), sizes)
+
+    def of(self, stream: Tensor) -> "Alphabet":
+        """The alphabet for decisions on the streams in the index tensor `stream`."""
+        if self.sizes is None:
+            return self
+        return Alphabet([f.of(stream) for f in self.factors if isinstance(f, Cloud)], self.energy)
+
+    @property
+    def gap(self) -> Tensor:
+        """Roughly the squared distance between neighbouring points."""
+        if isinstance(self.factors[0], Axis):
+            return self.factors[0].spacing ** 2
+        size = self.size if self.sizes is None else ops.cast(self.sizes, dtype_of(self.energy))
+        return self.energy * 6.0 / (size - 1)
+
+    def reach(self, count: int) -> Tensor:
         """Roughly the squared width of a window of `count` points."""
-        factor = self.factors[0]
-        if isinstance(factor, Axis):
-            return count ** (2 / len(self.factors)) * factor.spacing**2
-        return self.energy * (6 * count / (self.size - 1))
+        on_a_line = len(self.factors) == 1 and isinstance(self.factors[0], Axis)
+        return self.gap * (count**2 if on_a_line else count)
 
     def bit_tables(self, llr: Tensor) -> list[Tensor]:
         """The prior that independent bits with LLRs [K,m] give."""
@@ -127,7 +150,9 @@ class Alphabet:
         choices = []
         for (factor, table), offset in zip(self._with(tables), offsets, strict=True):
             if isinstance(factor, Cloud):
-                rows = factor.best(factor.logits(seen, table), count)
+                rows = factor.best(factor.logits(seen, table), width)
+                if width < count:
+                    rows = ops.take(rows, lanes.constant(offset, rows, 0), axis=0)
             elif isinstance(factor, Axis):
                 centre = seen.centre
                 if table is not None:  # move the window just enough to hold the best level

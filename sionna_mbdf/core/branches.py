@@ -18,6 +18,7 @@ from ..backend import Tensor
 from . import lanes
 from .linear import Posterior
 from .pair import Pair
+from .records import staged
 
 _DECIDED = 1e30
 
@@ -37,6 +38,7 @@ class Step(NamedTuple):
     weight: Tensor
 
 
+@staged
 def weakest(error: Tensor, count: int) -> Tensor:
     """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
     error = ops.stop_gradient(error)
@@ -52,15 +54,13 @@ def weakest(error: Tensor, count: int) -> Tensor:
     )
 
 
-def factorise(estimate: Posterior, beta: Tensor, order: Tensor | None = None) -> list[Step]:
+def factorise(estimate: Posterior, beta: Tensor, order: Tensor) -> list[Step]:
     """The K steps of the branches with the given `beta` [L] and `order` [L,K].
 
-    Without an order, branch l starts at the l-th weakest stream. Past the end of `order`,
-    which may be shorter than K, a branch always takes the strongest stream that is left.
+    Past the end of `order`, which may be shorter than K, a branch always takes the strongest
+    stream that is left.
     """
     size = len(estimate.covariance)
-    if order is None:
-        order = lanes.stored(weakest(estimate.error, beta.shape[0]))[:, None]
     columns = estimate.covariance.conj()[:, :, None]  # A is Hermitian
     index = lanes.constant(np.arange(size), beta, 3, "int32")
     variances = estimate.prior.variance[:, None]

@@ -1,34 +1,17 @@
 """The multi-branch detector from sufficient statistics to output."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict
 
 from keras import ops
 
 from ..backend import Tensor
-from . import branches, lanes, linear, paths, pooling, refine
-from .alphabet import Alphabet
-from .linear import Statistics
+from ..plan import LEAST_BETA, Plan, Search
+from . import branches, guide, lanes, linear, paths, pooling, refine, survivors
+from .alphabet import Alphabet, Tables
+from .linear import Evidence, Posterior, Statistics
+from .mixed import MixedReadout
+from .paths import Paths
 from .readout import Readout, finite
-
-# Below this β the scores of all paths tie to rounding, and the linear decision is used.
-_LEAST_BETA = 1e-3
-
-
-@dataclass(frozen=True)
-class Search:
-    """The options of `MBDFDetector` that shape the computation."""
-
-    num_candidates: int
-    num_stages: int
-    list_weight: float | None
-    soft_feedback: bool | None
-
-    def for_size(self, num_antennas: int, num_streams: int) -> "Search":
-        """The options with `soft_feedback` settled: by default, on where other work dwarfs it."""
-        if self.soft_feedback is not None:
-            return self
-        tall = num_streams > 1 and num_antennas >= 2 * num_streams
-        return replace(self, soft_feedback=tall or num_streams > 8)
 
 
 def detect(
@@ -37,32 +20,71 @@ def detect(
     beta: Tensor,
     order: Tensor | None,
     alphabet: Alphabet,
-    search: Search,
-    readout: Readout,
+    plan: Plan,
 ) -> Tensor:
-    """Detect with `beta` [L] in float64 and `order` [L,K] (`None`: the default rule)."""
-    dtype, num_streams = readout.dtype, len(known.matched)
+    """Detect with `beta` [L] in float64 and `order` [L,K] (`None`: the rule of the plan)."""
+    readout, dtype = Readout(**asdict(plan.output.behind_decisions())), plan.output.dtype
+    if alphabet.sizes is not None:
+        readout = MixedReadout.of(readout, alphabet)
+        prior = readout.padded(prior)
     tables, gaussian = readout.beliefs(alphabet, prior, known.matched.re)
-    estimate = linear.posterior(known, gaussian)
-    steps = branches.factorise(estimate, beta, order)
-    found = paths.search(estimate, steps, beta, alphabet, tables, search.num_candidates, dtype)
     top_beta = ops.max(beta, axis=0)  # equal values share its gradient, in every mode
-    streams = [step.stream[0] for step in steps]
+    if plan.search.soft_feedback:
+        estimate = guide.guided(known, gaussian, top_beta, alphabet, tables, dtype)
+    else:
+        estimate = linear.posterior(known, gaussian)
+    found = _search(known, estimate, beta, order, alphabet, tables, plan)
+    seen = linear.evidence(estimate, dtype)
+    if readout.hard:
+        best = paths.Packing(len(known.matched), alphabet.num_bits).unpack(paths.best_words(found))
+        codes = ops.where(top_beta < LEAST_BETA, alphabet.decide(seen, tables).code, best)
+        return readout.decisions(alphabet, codes)
+    masses, scale = _weigh(known, found, seen, top_beta, alphabet, tables, plan.search, readout)
+    soft = readout.soft(readout.logits(masses, prior) * scale, prior, finite(estimate.shift.abs2()))
+    return readout.decided(soft) if plan.output.hard else soft
+
+
+def _search(
+    known: Statistics,
+    estimate: Posterior,
+    beta: Tensor,
+    order: Tensor | None,
+    alphabet: Alphabet,
+    tables: Tables,
+    plan: Plan,
+) -> Paths:
+    search, dtype = plan.search, plan.output.dtype
+    if order is None:
+        weakness = estimate.error if search.first == "weakest" else -estimate.error
+        order = branches.weakest(weakness, beta.shape[0])[:, None]
+    steps = branches.factorise(estimate, beta, order)
+    positions = paths.Positions(estimate, steps, beta, alphabet, tables, dtype)
+    if search.num_survivors is None:
+        found = paths.follow(positions, search.num_candidates)
+    else:
+        fan = plan.geometry.num_children
+        found = survivors.follow(positions, search.num_candidates, search.num_survivors, fan)
+    streams, top_beta = [step.stream[0] for step in steps], ops.max(beta, axis=0)
     for stage in range(1, search.num_stages):
         sweep = streams[::-1] if stage % 2 else streams
         found = refine.add_stage(
             found, known, sweep, top_beta, alphabet, tables, search.num_candidates, dtype
         )
-    seen = linear.evidence(estimate, dtype)
-    if readout.hard:
-        best = paths.Packing(num_streams, alphabet.num_bits).unpack(paths.best_words(found))
-        codes = ops.where(top_beta < _LEAST_BETA, alphabet.decide(seen, tables).code, best)
-        return readout.decisions(alphabet, codes)
+    return found
 
-    valid = finite(estimate.shift.abs2())
-    if search.soft_feedback:
-        sweep = streams[1:] + streams[:1]  # strongest first: the first branch starts weakest
-        seen = refine.feed_back_softly(estimate, sweep, top_beta, alphabet, tables, dtype)
+
+def _weigh(
+    known: Statistics,
+    found: Paths,
+    seen: Evidence,
+    beta: Tensor,
+    alphabet: Alphabet,
+    tables: Tables,
+    search: Search,
+    readout: Readout,
+) -> tuple[list[Tensor], Tensor]:
+    """The blended masses, and the scale for their logits."""
+    dtype, num_streams = readout.dtype, len(known.matched)
     snr = ops.cast(known.gram.diagonal(), dtype) * alphabet.reach(search.num_candidates)
     if search.list_weight is None:
         found = pooling.without_silent(found, alphabet, lanes.stored(snr))
@@ -72,8 +94,6 @@ def detect(
     elif num_streams == 1:  # without interference the linear detector is exact
         blend = pooling.Blend(0.0, 1.0, 1.0)
     else:
-        top_beta = ops.cast(top_beta, dtype)
-        blend = pooling.trust(pooled.log_listed, snr, top_beta, bool(search.soft_feedback))
+        blend = pooling.trust(pooled.log_listed, snr, ops.cast(beta, dtype))
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)
-    masses = [listed * blend.listed + plain * blend.linear for listed, plain in both]
-    return readout.soft(readout.logits(masses, prior) * blend.scale, prior, valid)
+    return [listed * blend.listed + plain * blend.linear for listed, plain in both], blend.scale

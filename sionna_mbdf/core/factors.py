@@ -115,7 +115,43 @@ class Cloud(Factor):
         """Both parts of `z`."""
         return z.re, z.im
 
+    def of(self, stream: Tensor) -> "Cloud":
+        """The points of the streams in the index tensor `stream`."""
+        return self
+
     def best(self, logits: Tensor, count: int) -> Tensor:
         """The `count` rows with the largest logits, along a new first axis."""
         rows = ops.top_k(ops.moveaxis(ops.stop_gradient(logits), 0, -1), count)[1]
         return ops.cast(ops.moveaxis(rows, -1, 0), "int32")
+
+
+class OwnCloud(Cloud):
+    """Points [S,K] that differ between the streams, on the `parts` "re", "im" or both."""
+
+    def __init__(self, points: Pair, parts: tuple[str, ...]) -> None:
+        super().__init__(points)
+        self.parts = parts
+
+    def of(self, stream: Tensor) -> Cloud:
+        """The points [S,...] of the streams in the index tensor `stream`."""
+        return OwnCloud(self.points.map(pick_streams, stream), self.parts)
+
+    def every(self, like: Tensor) -> Choice:
+        """All points, along a new first axis that broadcasts against `like`."""
+        inserted = (slice(None),) + (None,) * (len(like.shape) + 1 - len(self.points.shape))
+        rows = lanes.constant(np.arange(self.size), like, len(like.shape), "int32")
+        return Choice(rows, self.project(self.points[inserted]))
+
+    def at(self, row: Tensor) -> Choice:
+        """The point in a row."""
+        return Choice(row, tuple(lanes.pick(x, row) for x in self.every(row).coordinates))
+
+    def project(self, z: Pair) -> tuple[Tensor, ...]:
+        """The parts of `z` that the points cover."""
+        return tuple(getattr(z, part) for part in self.parts)
+
+
+def pick_streams(table: Tensor, stream: Tensor) -> Tensor:
+    """From a table [S,K], that [S,...] of the streams in the index tensor `stream`."""
+    inserted = (slice(None), slice(None)) + (None,) * (len(stream.shape) - 2)
+    return lanes.stored(lanes.pick(ops.swapaxes(table, 0, 1)[inserted], stream))

@@ -5,20 +5,18 @@ precision of the layer. All floors are relative: scaling the inputs changes noth
 """
 
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
 
 from .. import backend
 from ..backend import Tensor
+from ..plan import NOISE_FLOOR
 from . import lanes
 from .pair import Pair
 
 WIDE = "float64"
-
-# Noise below this share of the received power is raised to it, so that s = 0 is valid.
-NOISE_FLOOR = 1e-13
 
 
 class Whitened(NamedTuple):
@@ -51,7 +49,7 @@ class Posterior(NamedTuple):
 
     prior: Gaussian
     shift: Pair
-    covariance: Pair
+    covariance: Any
     error: Tensor
 
 
@@ -128,15 +126,16 @@ def statistics(observed: Whitened) -> Statistics:
     return Statistics(gram(observed.h), adjoint_times(observed.h, observed.y))
 
 
-def posterior(known: Statistics, prior: Gaussian) -> Posterior:
-    """A = (HᴴH + diag(1/v))⁻¹ and the estimate m + A(Hᴴy − HᴴHm)."""
+def posterior(known: Statistics, prior: Gaussian, whole: bool = True) -> Posterior:
+    """A = (HᴴH + diag(1/v))⁻¹, if the `whole` is wanted, and the estimate m + A(Hᴴy − HᴴHm)."""
     factor = inverse_factor(known.gram.plus_diagonal(1.0 / prior.variance).stored())
     residual = known.matched
     if prior.mean is not None:
         residual = residual - times(known.gram, prior.mean)
     # Two triangular products, not one with A: that loses half the digits at high SNR.
     shift = adjoint_times(factor, times(factor, residual))
-    return Posterior(prior, shift, gram(factor), lanes.stored(lanes.total(factor, of=Pair.abs2)))
+    error = lanes.stored(lanes.total(factor, of=Pair.abs2))
+    return Posterior(prior, shift, gram(factor) if whole else None, error)
 
 
 def unbiasing(error: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,7 @@ def mmse_difference(estimate: Posterior, count: int) -> Tensor:
     """
     mmse = estimate.error
     size, index = mmse.shape[0], lanes.counting(mmse)
-    orders = [lanes.stored(branches.weakest(-mmse, size))]
+    orders = [branches.weakest(-mmse, size)]
     distance = 0.0  # [position, stream]
     for _ in range(1, count):
         chosen = lanes.pick(mmse[:, None], orders[-1])

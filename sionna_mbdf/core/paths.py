@@ -74,61 +74,98 @@ def gain_in_score(
     return score if decision.log_prior is None else score + decision.log_prior
 
 
-def search(
-    estimate: Posterior,
-    steps: Sequence[Step],
-    beta: Tensor,
-    alphabet: Alphabet,
-    tables: Tables,
-    num_candidates: int,
-    dtype: str,
-) -> Paths:
+class Positions:
+    """The K positions of all L branches, with all that does not depend on decisions."""
+
+    def __init__(
+        self,
+        estimate: Posterior,
+        steps: Sequence[Step],
+        beta: Tensor,
+        alphabet: Alphabet,
+        tables: Tables,
+        dtype: str,
+    ) -> None:
+        self.count = len(steps)
+        streams = lanes.stored(ops.stack([step.stream for step in steps]))
+        error = ops.stack([step.error for step in steps])
+        variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
+        q = beta * error + (1.0 - beta) * variance
+        wide = (*linear.unbiasing(error, variance), beta / q, error / variance, q / variance)
+        *narrow, volumes = lanes.stored_together(*(ops.cast(x, dtype) for x in wide))
+        self._gains, self._precisions, self._weights, self._shares = map(ops.unstack, narrow)
+        self._volume = lanes.total(lanes.stored(ops.log(volumes)))
+        if tables is None:
+            self._volume += self.count * math.log(alphabet.size)
+
+        def in_order(values: Pair) -> list[Pair]:
+            return values.cast(dtype)[:, None, None].pick(streams).stored().unstack()
+
+        self._shifts = in_order(estimate.shift)
+        self._means = None if estimate.prior.mean is None else in_order(estimate.prior.mean)
+        self._tables = pick_tables(tables, streams)
+        self._alphabets = [alphabet.of(step.stream) for step in steps]
+        places = Packing(self.count, alphabet.num_bits).places(streams)
+        self._places, self.num_words = [ops.unstack(place) for place in places], len(places)
+        rows = [step.feedback for step in steps if step.feedback is not None]
+        self._feedback = Pair.concatenate(rows).cast(dtype).stored().unstack() if rows else []
+
+    def shift(self, j: int, innovations: Sequence[Pair]) -> Pair:
+        """The estimate at position `j` less its prior mean, after the earlier `innovations`."""
+        shift = self._shifts[j]
+        for innovation, weight in zip(
+            innovations, self._feedback[j * (j - 1) // 2 :], strict=False
+        ):
+            shift = shift + innovation * weight
+        return shift.stored() if j else shift
+
+    def decide(self, j: int, shift: Pair) -> Decision:
+        """The most probable point."""
+        return self._alphabets[j].decide(*self._evidence(j, shift))
+
+    def candidates(self, j: int, shift: Pair, count: int) -> Decision:
+        """`count` points around it, along a new first axis."""
+        return self._alphabets[j].candidates(*self._evidence(j, shift), count)
+
+    def outcome(self, j: int, shift: Pair, decision: Decision) -> tuple[Pair, Tensor]:
+        """The innovation of a decision, and its gain in score."""
+        offset = decision.point if self._means is None else decision.point - self._means[j]
+        innovation = (offset - shift).stored()
+        gain = gain_in_score(decision, innovation, offset, self._weights[j], self._shares[j])
+        return innovation, gain
+
+    def with_code(self, j: int, words: Sequence[Tensor], decision: Decision) -> list[Tensor]:
+        """The words of paths that go on with `decision`."""
+        return [w + decision.code * place[j] for w, place in zip(words, self._places, strict=True)]
+
+    def finished(self, score: Tensor, words: Sequence[Tensor]) -> Paths:
+        """The list of the paths [n,L] of all branches."""
+        score, *words = backend.barrier(score - self._volume, *words)
+        return Paths(lanes.merge_axes(score), [lanes.merge_axes(word) for word in words])
+
+    def _evidence(self, j: int, shift: Pair) -> tuple[Evidence, Tables]:
+        centre = shift * self._gains[j]
+        centre = centre if self._means is None else centre + self._means[j]
+        own = slice(j, j + 1) if j else 0  # past the first position, paths have an axis
+        tables = None if self._tables is None else [table[:, own] for table in self._tables]
+        return Evidence(centre, self._precisions[j]), tables
+
+
+def follow(positions: Positions, num_candidates: int) -> Paths:
     """Follow all branches: P is the number of candidates times the number of branches."""
-    # What does not depend on decisions is prepared for all positions [K,L] at once.
-    streams = lanes.stored(ops.stack([step.stream for step in steps]))
-    error = ops.stack([step.error for step in steps])
-    variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
-    q = beta * error + (1.0 - beta) * variance
-    wide = (*linear.unbiasing(error, variance), beta / q, error / variance, q / variance)
-    *narrow, volumes = lanes.stored_together(*(ops.cast(x, dtype) for x in wide))
-    gains, precisions, weights, shares = map(ops.unstack, narrow)
-
-    def in_order(values: Pair) -> list[Pair]:
-        return values.cast(dtype)[:, None, None].pick(streams).stored().unstack()
-
-    shifts = in_order(estimate.shift)
-    means = None if estimate.prior.mean is None else in_order(estimate.prior.mean)
-    tables = pick_tables(tables, streams)
-    packing = Packing(len(steps), alphabet.num_bits)
-    places = [ops.unstack(place) for place in packing.places(streams)]
-    rows = [step.feedback for step in steps if step.feedback is not None]
-    feedback = iter(Pair.concatenate(rows).cast(dtype).stored().unstack() if rows else [])
-
     innovations: list[Pair] = []
-    score, words = 0.0, [0] * len(places)
-    for j, shift in enumerate(shifts):
-        for innovation in innovations:
-            shift = shift + innovation * next(feedback)
-        shift = shift.stored() if j else shift
-        centre = shift * gains[j] if means is None else shift * gains[j] + means[j]
-        seen = Evidence(centre, precisions[j])
-        if j == 0:
-            own = None if tables is None else [table[:, j] for table in tables]
-            decision = alphabet.candidates(seen, own, num_candidates)
-        else:
-            own = None if tables is None else [table[:, j : j + 1] for table in tables]
-            decision = alphabet.decide(seen, own)
-        offset = decision.point if means is None else decision.point - means[j]
-        innovations.append((offset - shift).stored())
-        score += gain_in_score(decision, innovations[-1], offset, weights[j], shares[j])
-        words = [word + decision.code * place[j] for word, place in zip(words, places, strict=True)]
-        if j % _POSITIONS_PER_KERNEL == _POSITIONS_PER_KERNEL - 1 and j < len(steps) - 1:
+    score, words = 0.0, [0] * positions.num_words
+    for j in range(positions.count):
+        shift = positions.shift(j, innovations)
+        decision = (
+            positions.decide(j, shift) if j else positions.candidates(0, shift, num_candidates)
+        )
+        innovation, gain = positions.outcome(j, shift, decision)
+        innovations.append(innovation)
+        score, words = score + gain, positions.with_code(j, words, decision)
+        if (j + 1) % _POSITIONS_PER_KERNEL == 0 and j + 1 < positions.count:
             score, *words = backend.barrier(score, *words)
-    volume = lanes.total(lanes.stored(ops.log(volumes)))
-    if tables is None:
-        volume += len(steps) * math.log(alphabet.size)
-    score, *words = backend.barrier(score - volume, *words)
-    return Paths(lanes.merge_axes(score), [lanes.merge_axes(word) for word in words])
+    return positions.finished(score, words)
 
 
 def best_words(paths: Paths) -> list[Tensor]:

@@ -12,20 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from .. import backend
+from .. import backend, plan
 from ..backend import Tensor
 from . import lanes
 from .alphabet import Alphabet
 from .paths import Packing, Paths, best_words
-
-# The constants of `trust` maximise the mean bit information over 22 links; see docs/algorithm.md.
-_UNLISTED = 0.03
-_LEAST_LISTED = 0.05
-_WINDOW_SNR = 11.5
-_WINDOW_SNR_SOFT_FEEDBACK = 34.0
-_SHRINKAGE = 0.2
-# Below this `window_snr` a stream's decisions are noise, and `trust` ignores its list.
-_SILENT = 0.3
 
 
 class Pooled(NamedTuple):
@@ -58,7 +49,7 @@ def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Path
     Paths that differ in those alone become copies of one, which stands for all their values.
     """
     packing = Packing(window_snr.shape[0], alphabet.num_bits)
-    silent = window_snr < _SILENT
+    silent = window_snr < plan.SILENT
     fields = packing.fields(silent)
     count = lanes.total(ops.cast(silent, backend.dtype_of(paths.score)))
     score = paths.score + lanes.stored(count * math.log(alphabet.size))
@@ -101,20 +92,19 @@ def pool(
     return Pooled(masses, top + ops.log(listed))
 
 
-def trust(log_listed: Tensor, window_snr: Tensor, beta: Tensor, soft_feedback: bool) -> Blend:
+def trust(log_listed: Tensor, window_snr: Tensor, beta: Tensor) -> Blend:
     """Give the linear detector the probability that the list is likely to have missed.
 
     It grows when the listed paths explain the received vector badly, when a stream is too
     weak for a window of candidates to hold its posterior (`window_snr` [K] is ‖h‖² times
     the squared width of the window), and as the largest `beta` goes to zero.
     """
-    unlisted = _UNLISTED / (ops.exp(ops.minimum(log_listed, 60.0)) + _LEAST_LISTED)
-    knee = _WINDOW_SNR_SOFT_FEEDBACK if soft_feedback else _WINDOW_SNR
-    covered = ops.square(ops.minimum(window_snr, 1e9) * (1 / knee))
+    unlisted = plan.UNLISTED / (ops.exp(ops.minimum(log_listed, 60.0)) + plan.LEAST_LISTED)
+    covered = ops.square(ops.minimum(window_snr, 1e9) * (1 / plan.WINDOW_SNR))
     listed = beta * covered
     linear = listed * unlisted + 1.0 + covered * ops.square(1.0 - beta)
     norm = 1.0 / (listed + linear)
     # A short list misses more counter-hypotheses than supporters, the more streams there are.
-    shrinkage = _SHRINKAGE * (1 - 1 / window_snr.shape[0])
+    shrinkage = plan.SHRINKAGE * (1 - 1 / window_snr.shape[0])
     listed, linear = lanes.stored_together(listed * norm, linear * norm)
     return Blend(listed, linear, 1.0 - shrinkage * listed)

@@ -7,47 +7,33 @@ import numpy as np
 from keras import ops
 
 from ..backend import Tensor
+from ..plan import LEAST_MASS, LEAST_VARIANCE, Format
 from . import lanes
 from .alphabet import Alphabet, Tables
 from .linear import WIDE, Evidence, Gaussian
 
-# Soft output works with probabilities, which must stay inside the range of float32 with the
-# prior included. Hard output only compares logarithms, so it can take a prior at its word.
-_SOFT_PRIOR_LIMIT = 30.0
-_HARD_PRIOR_LIMIT = 1e4
-_LEAST_MASS = {"float32": 1e-30, "float64": 1e-300}
-_LEAST_VARIANCE = 1e-4
+HUGE = 1e30
 
 
 @dataclass(frozen=True)
-class Readout:
-    """Bits or symbols, summed ("app") or not ("maxlog"), hard or soft, in a real `dtype`."""
-
-    bits: bool
-    summed: bool
-    hard: bool
-    extrinsic: bool
-    clip: float | None
-    dtype: str
+class Readout(Format):
+    """A format, with the tensor operations that belong to it."""
 
     @property
     def reduce(self) -> lanes.Reduce:
         """How probabilities are combined."""
         return lanes.total if self.summed else lanes.largest
 
-    @property
-    def output_dtype(self) -> str:
-        """The dtype of the result."""
-        return "int32" if self.hard and not self.bits else self.dtype
-
     def limited(self, prior: Tensor) -> Tensor:
         """The prior as it is used: bounded LLRs [K,m], or normalised bounded logits [K,Q]."""
-        limit = _HARD_PRIOR_LIMIT if self.hard else _SOFT_PRIOR_LIMIT
         if self.bits:
-            return lanes.stored(ops.clip(prior, -limit, limit))
-        prior = ops.clip(prior, -1e30, 1e30)
-        prior = ops.maximum(prior - ops.max(prior, axis=1, keepdims=True), -limit)
+            return lanes.stored(self._bounded(prior))
+        prior = ops.clip(prior, -HUGE, HUGE)
+        prior = self._bounded(prior - ops.max(prior, axis=1, keepdims=True))
         return lanes.stored(prior - ops.logsumexp(prior, axis=1, keepdims=True))
+
+    def _bounded(self, prior: Tensor) -> Tensor:
+        return ops.clip(prior, -self.prior_limit, self.prior_limit)
 
     def beliefs(
         self, alphabet: Alphabet, prior: Tensor | None, like: Tensor
@@ -59,7 +45,7 @@ class Readout:
         prior = self.limited(prior)
         tables = alphabet.bit_tables(prior) if self.bits else [ops.swapaxes(prior, 0, 1)]
         mean, variance = alphabet.moments(tables)
-        variance = ops.cast(variance + _LEAST_VARIANCE * alphabet.energy, WIDE)
+        variance = ops.cast(variance + LEAST_VARIANCE * alphabet.energy, WIDE)
         return tables, Gaussian(mean.cast(WIDE), variance)
 
     def masses(self, alphabet: Alphabet, seen: Evidence, tables: Tables) -> list[Tensor]:
@@ -71,7 +57,7 @@ class Readout:
 
     def logits(self, masses: Sequence[Tensor], prior: Tensor | None) -> Tensor:
         """Extrinsic LLRs [m,K] or logits [Q,K] from a-posteriori masses."""
-        first, *second = [mass + _LEAST_MASS[self.dtype] for mass in masses]
+        first, *second = [mass + LEAST_MASS[self.dtype] for mass in masses]
         logits = ops.log(second[0]) - ops.log(first) if self.bits else ops.log(first)
         return logits if prior is None else logits - ops.swapaxes(self.limited(prior), 0, 1)
 
@@ -85,7 +71,7 @@ class Readout:
         if prior is not None:
             valid = valid & ~ops.any(ops.isnan(prior), axis=(0, 1))
             if not self.extrinsic:
-                logits = logits + ops.clip(prior, -1e30, 1e30)
+                logits = logits + ops.clip(prior, -HUGE, HUGE)
         if not self.bits:
             logits = logits - ops.logsumexp(logits, axis=1, keepdims=True)
         return ops.where(lanes.stored(valid), logits, np.nan)
@@ -96,6 +82,13 @@ class Readout:
         if self.bits:
             return ops.cast(bits, self.dtype)
         return ops.sum(bits * lanes.constant(1 << np.arange(alphabet.num_bits)[::-1], bits), axis=1)
+
+    def decided(self, soft: Tensor) -> Tensor:
+        """Hard output from a-posteriori `soft` output."""
+        if self.bits:
+            return ops.cast(soft > 0.0, self.dtype)
+        known = ops.where(ops.isnan(soft), 0.0, soft)
+        return lanes.first_largest(ops.swapaxes(known, 0, 1))
 
     def of_evidence(
         self, alphabet: Alphabet, seen: Evidence, tables: Tables, prior: Tensor | None

@@ -57,9 +57,25 @@ def add_weight(layer: keras.layers.Layer, beta: np.ndarray) -> keras.Variable:
 
 
 def value(theta: keras.Variable) -> Tensor:
-    """β in float64. An optimiser that ignores constraints cannot push it out of [0, 1]."""
+    """β in float64."""
+    return from_tensor(read(theta))
+
+
+def read(theta: keras.Variable) -> Tensor:
+    """θ as a tensor. An optimiser that ignores constraints cannot push it out of [0, 1]."""
     with backend.scope():
         backend.constrain(theta)
+    return backend.convert(theta, theta.dtype)
+
+
+def from_array(theta: np.ndarray) -> np.ndarray:
+    """β in float64, for the native engine."""
+    values = [min(max(x, 0.0), 1.0) for x in theta.tolist()]
+    return np.array([1.0 - math.expm1(_RATE * x) / math.expm1(_RATE) for x in values])
+
+
+def from_tensor(theta: Tensor) -> Tensor:
+    """β in float64, with a gradient also at its bounds."""
     wide = backend.convert(theta, "float64")
     with backend.scope(wide):
         wide = wide + ops.stop_gradient(ops.clip(wide, 0.0, 1.0) - wide)

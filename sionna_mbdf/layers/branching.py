@@ -4,15 +4,29 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from .. import backend
 from ..backend import Tensor
+from ..core import lanes
 from ..core.batching import Operand
+from ..core.pair import Pair
 from . import beta as betas
 from . import checks
 from .detector import ChannelDetector
 
 MAX_STAGES = 16
+
+
+def _copy_permutations(order: np.ndarray, out: np.ndarray) -> None:
+    size = order.shape[-1]
+    wrong = (np.sort(order) != np.arange(size)).any(axis=-1)
+    if wrong.any():
+        raise ValueError(
+            f"ordering must return permutations of 0, ..., {size - 1}, "
+            f"got {order[wrong][0].tolist()}"
+        )
+    out[...] = order
 
 
 class BranchingDetector(ChannelDetector):
@@ -42,7 +56,8 @@ class BranchingDetector(ChannelDetector):
     def _beta_operand(self, like: Tensor) -> Operand:
         return Operand(backend.follow(betas.value(self._theta), like), len(self._theta.shape))
 
-    def _order_operand(self, h: Tensor, s: Tensor) -> Operand:
+    def _orders(self, h: Tensor, s: Tensor) -> Tensor:
+        """The orders [...,L,K]. Those of a user's layer are checked, if the host can see them."""
         order = backend.convert(self.ordering(h, s), "int32")
         shape = tuple(order.shape)
         if len(shape) < 2 or shape[-1] != self.num_streams or shape[-2] < self.num_branches:
@@ -50,7 +65,30 @@ class BranchingDetector(ChannelDetector):
                 f"ordering must return shape [...,L,{self.num_streams}] with L of at least "
                 f"num_branches={self.num_branches}, got {list(shape)}"
             )
-        return Operand(backend.follow(order[..., : self.num_branches, :], h), 2)
+        order = backend.follow(order[..., : self.num_branches, :], h)
+        if self._has_own_ordering or backend.host_obstacle(order):
+            return order
+        return backend.on_host(_copy_permutations, [order], [(ops.shape(order), "int32")])[0]
+
+    @property
+    def _has_own_ordering(self) -> bool:
+        return type(self.ordering).__module__ == "sionna_mbdf.ordering"
+
+    def _order_operand(self, h: Tensor, s: Tensor) -> Operand:
+        return Operand(self._orders(h, s), 2)
+
+    def _voided(self, h: Tensor, order: Tensor) -> Tensor:
+        """`h`, with NaN where the orders went unchecked and are no permutations."""
+        if self._has_own_ordering or not backend.host_obstacle(order):
+            return h
+        streams = lanes.constant(np.arange(self.num_streams), order, 0)
+        valid = ops.all(ops.sort(order, axis=-1) == streams, axis=(-2, -1), keepdims=True)
+        return Pair.of(h).map(lambda part: ops.where(valid, part, np.nan)).joined()
+
+    def _all_operands(self, *inputs: Any) -> dict[str, Operand]:
+        operands = super()._all_operands(*inputs)
+        voided = self._voided(operands["h"].tensor, operands["order"].tensor)
+        return operands | {"h": Operand(voided, 2)}
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again, with the current β."""

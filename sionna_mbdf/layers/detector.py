@@ -1,5 +1,6 @@
 """What all detectors share: Sionna's arguments, input checks, batching and output formats."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from ..core.pair import Pair
 from ..core.readout import Readout
 from . import checks
 from .base import Layer
-from .modulation import Modulation
+from .modulation import Modulation, Modulations, is_per_stream
 
 
 def channel_operands(
@@ -51,6 +52,14 @@ def check_channel(num_streams: int, h: Any, s: Any, y: Any = None, **more: Any) 
     return size
 
 
+def tile_size(work: int, operands: dict[str, Operand], bits: bool, num_bits: int) -> int:
+    """How many vectors of `work` numbers each to detect at once, so that they stay in the cache."""
+    work += 4 * math.prod(operands["h"].tensor.shape[-2:])
+    if "points" in operands or not bits:
+        work += work * 2**num_bits // 16
+    return min(2**20 // work, 512) // 32 * 32 + 16
+
+
 def _batch_shape(y: Any, h: Any, s: Any, prior: Any) -> tuple[int | None, ...]:
     """The shape that the inputs' batch dimensions broadcast to; an error if they do not."""
     batches = {"y": y.shape[:-1], "h": h.shape[:-2], "s": s.shape[:-2]}
@@ -62,6 +71,7 @@ class Detector(Layer):
     """A layer with the arguments and outputs of Sionna's `MaximumLikelihoodDetector`."""
 
     _real_inputs: ClassVar[tuple[str, ...]] = ("prior",)
+    _mixes_modulations: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -95,10 +105,18 @@ class Detector(Layer):
             clip=llr_clip,
             dtype=self._rdtype,
         )
-        self._modulation = Modulation(
-            constellation_type, num_bits_per_symbol, constellation, self.precision
-        )
-        self.num_bits_per_symbol = self._modulation.num_bits
+        modulation = constellation_type, num_bits_per_symbol, constellation
+        if not is_per_stream(*modulation):
+            self._modulation: Any = Modulation(*modulation, self.precision)
+        elif self._mixes_modulations:
+            self._modulation = Modulations(*modulation, self.precision, self.num_streams)
+        else:
+            raise TypeError(
+                f"{type(self).__name__} takes one modulation for all streams (MBDFDetector takes "
+                f"a list), got num_bits_per_symbol={num_bits_per_symbol!r}, "
+                f"constellation={constellation!r}"
+            )
+        self.num_bits_per_symbol = self._modulation.given_bits
         self._config.add(
             output=output,
             demapping_method=demapping_method,
@@ -111,7 +129,7 @@ class Detector(Layer):
     @property
     def _soft_shape(self) -> tuple[int, int]:
         """The trailing axes of a prior and of soft output."""
-        bits = self.num_bits_per_symbol
+        bits = self._modulation.num_bits
         return self.num_streams, bits if self._readout.bits else 2**bits
 
     def _check_prior(self, prior: Any) -> None:
@@ -150,12 +168,22 @@ class ChannelDetector(Detector):
         operands = self._all_operands(y, h, s, prior)
         return self._on_tiles(self._detect, operands, self._readout.output_dtype, key=self._key())
 
+    def _shaped(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> list[Any]:
+        """The checked inputs, each with every size that one of them knows."""
+        size = y.shape[-1] or h.shape[-2] or s.shape[-1] or s.shape[-2]
+        own = (size,), (size, self.num_streams), (size, size), self._soft_shape
+        return [
+            None if x is None else backend.with_shape(x, (*x.shape[: -len(axes)], *axes))
+            for x, axes in zip((y, h, s, prior), own, strict=True)
+        ]
+
     def _all_operands(
         self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None
     ) -> dict[str, Operand]:
-        operands = channel_operands(self.num_streams, h, s, y) | self._operands(h, s)
+        y, h, s, prior = self._shaped(y, h, s, prior)
+        operands = {"h": Operand(h, 2), "s": Operand(s, 2), "y": Operand(y, 1, False)}
+        operands |= self._operands(h, s)
         if prior is not None:
-            prior = backend.with_shape(prior, (*prior.shape[:-2], *self._soft_shape))
             operands["prior"] = Operand(prior, 2)
         # A prior on symbols does not split into one for each axis.
         if not self._on_grid() or (prior is not None and not self._readout.bits):
@@ -198,11 +226,7 @@ class ChannelDetector(Detector):
         return 8 * self.num_streams**2
 
     def _tile(self, operands: dict[str, Operand]) -> int:
-        """How many vectors to detect at once, so that their numbers stay in the cache."""
-        work = self._work() + 4 * operands["h"].tensor.shape[-2] * self.num_streams
-        if "points" in operands or not self._readout.bits:
-            work += work * 2**self.num_bits_per_symbol // 16
-        return min(2**20 // work, 512) // 32 * 32 + 16
+        return tile_size(self._work(), operands, self._readout.bits, self.num_bits_per_symbol)
 
     def _detect(self, alphabet: Alphabet, *args: Any, **operands: Any) -> Tensor:
         """The output for one tile in lane layout, from `y`, `h`, `s`, `prior` and `_operands`."""

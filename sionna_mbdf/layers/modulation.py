@@ -1,18 +1,29 @@
 """The constellation arguments of a detector, checked, stored and turned into an alphabet."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sionna.phy.mapping import Constellation
+from keras import ops
+from sionna.phy.mapping import Constellation, pam
 
 from .. import backend
 from ..backend import Tensor
+from ..core import lanes
 from ..core.alphabet import Alphabet
 from ..core.pair import Pair
+from ..plan import Geometry
 from . import checks
 
 MAX_BITS = 12
+
+
+class Searched(NamedTuple):
+    """A modulation as the engines take it; see `Alphabet.of_plan`."""
+
+    geometry: Geometry
+    points: Tensor | None = None
+    sizes: np.ndarray | None = None
 
 
 class Modulation:
@@ -36,6 +47,7 @@ class Modulation:
         self.num_bits = checks.count(
             "num_bits_per_symbol", constellation.num_bits_per_symbol, MAX_BITS
         )
+        self.given_bits = self.num_bits
         if num_bits is not None and num_bits != self.num_bits:
             raise ValueError(
                 f"num_bits_per_symbol must be None or that of the constellation, "
@@ -51,6 +63,12 @@ class Modulation:
     def points(self, like: Tensor) -> Tensor:
         """The current points [Q], in the dtype and on the device of `like`."""
         return backend.follow(backend.convert(self.constellation(), backend.dtype_of(like)), like)
+
+    def searched(self, num_candidates: int, bits: bool, has_prior: bool, like: Tensor) -> Searched:
+        """How the engines are to search it. A prior on symbols does not split into two axes."""
+        if self.is_grid(num_candidates) and (bits or not has_prior):
+            return Searched(Geometry(self.kind, self.num_bits))
+        return Searched(Geometry("cloud", self.num_bits), self.points(like)[None])
 
     def alphabet(self, points: Pair | None, dtype: str) -> Alphabet:
         """The alphabet of `points` in lane layout or, without them, of the grid."""
@@ -69,3 +87,74 @@ class Modulation:
             "num_bits_per_symbol": self.num_bits,
             "constellation": saved,
         }
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+
+
+def is_per_stream(*arguments: Any) -> bool:
+    """Whether one of the three constellation arguments is a list."""
+    kind, num_bits, constellation = arguments
+    return _is_list(kind) or _is_list(num_bits) or isinstance(constellation, list | tuple)
+
+
+class Modulations:
+    """A `Modulation` for `each` stream. An argument that is no list holds for all of them.
+
+    `num_bits` is the largest, and `kind` is "custom" if any is.
+    """
+
+    def __init__(
+        self, kind: Any, num_bits: Any, constellation: Any, precision: str, num_streams: int
+    ) -> None:
+        def listed(name: str, value: Any) -> list[Any]:
+            if not _is_list(value):
+                return [value] * num_streams
+            if len(value) != num_streams:
+                raise ValueError(
+                    f"{name} must have one entry for each of {num_streams} streams, got {value!r}"
+                )
+            return backend.to_numpy(value).tolist() if hasattr(value, "ndim") else list(value)
+
+        arguments = zip(
+            listed("constellation_type", kind),
+            listed("num_bits_per_symbol", num_bits),
+            listed("constellation", constellation),
+            strict=True,
+        )
+        self.each = [Modulation(*own, precision) for own in arguments]
+        self.given_bits = tuple(own.num_bits for own in self.each)
+        self._largest = max(self.each, key=lambda own: own.num_bits)
+        self._kinds = {own.kind for own in self.each}
+        self.num_bits = self._largest.num_bits
+        self.kind = "custom" if "custom" in self._kinds else self._largest.kind
+
+    def searched(self, num_candidates: int, bits: bool, has_prior: bool, like: Tensor) -> Searched:
+        """All streams with as many points as the largest has, repeated where they have fewer.
+
+        With bits, the unused ones come last. With symbols, the unused indices do.
+        """
+        if self._kinds == {self.kind} != {"custom"} and len(set(self.given_bits)) == 1:
+            return self._largest.searched(num_candidates, bits, has_prior, like)
+        sizes = 2 ** np.array(self.given_bits, np.int32)
+        if bits and self._kinds == {"qam"} and self._largest.is_grid(num_candidates):
+            half = 2 ** (self.num_bits // 2)
+            levels = [pam(n // 2, precision="double").real for n in self.given_bits]
+            table = np.array([x.repeat(half // len(x)) for x in levels]) * (1 + 1j) / math.sqrt(2)
+            points = backend.follow(backend.convert(table, backend.dtype_of(like)), like)
+            return Searched(Geometry("axes", self.num_bits), points, sizes)
+        index = np.arange(2**self.num_bits)
+        starts = np.cumsum(sizes) - sizes
+        rows = index * sizes[:, None] // len(index) if bits else index % sizes[:, None]
+        points = ops.concatenate([own.points(like) for own in self.each])
+        points = ops.take(points, lanes.constant(starts[:, None] + rows, like, 0, "int32"), axis=0)
+        return Searched(Geometry("cloud", self.num_bits), points, sizes)
+
+    def config(self) -> dict[str, Any]:
+        """The three arguments as lists that JSON can hold; one type for all stays a name."""
+        each = [own.config() for own in self.each]
+        config: dict[str, Any] = {name: [own[name] for own in each] for name in each[0]}
+        if len(self._kinds) == 1:
+            config["constellation_type"] = self.kind
+        return config if self.kind == "custom" else config | {"constellation": None}

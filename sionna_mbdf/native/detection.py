@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..plan import LEAST_BETA, Plan, Search
+from ..plan import LEAST_BETA, Plan
 from . import branches, guide, linear, pooling, refine, survivors
 from .alphabet import Alphabet
 from .branches import Branch
@@ -70,8 +70,7 @@ class Detector:
         search, alphabet, beta = self._plan.search, self._alphabet, self._weights.beta
         size, num_branches = known.matched.shape[0], beta.shape[0]
         count, limit = min(search.num_candidates, alphabet.size), search.num_survivors
-        each = max(count, (limit or 0) * alphabet.geometry.num_children)
-        found = Paths(num_branches * each + (search.num_stages - 1) * size * count, size, alphabet)
+        found = Paths(self._plan.num_paths(size, num_branches), size, alphabet)
         # The first branch keeps a place of its own, since later stages follow its order.
         kept = Branch.allocate(where(shared == 0, 2, num_branches), size, alphabet.dtype)
         with when(fresh):
@@ -99,12 +98,15 @@ class Detector:
             plain = alphabet.of(k).decide(linear.evidence(estimate, k, alphabet.dtype)).code
             readout.decision(k, where(self._top_beta < LEAST_BETA, plain, found.code(words, k)))
 
-    def _weigh(self, known: Statistics, estimate: Posterior, found: Paths, readout: Readout) -> None:
+    def _weigh(
+        self, known: Statistics, estimate: Posterior, found: Paths, readout: Readout
+    ) -> None:
         search, alphabet, own = self._plan.search, self._alphabet, readout.format
         size, dtype = found.num_streams, alphabet.dtype
         valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
         snr = tabulate(
-            size, lambda k: cast(known.gram[k, k].re, dtype) * alphabet.reach(k, search.num_candidates)
+            size,
+            lambda k: cast(known.gram[k, k].re, dtype) * alphabet.reach(k, search.num_candidates),
         )
         silent = pooling.without_silent(found, alphabet, snr) if search.list_weight is None else 0.0
         pool = pooling.Pool(found, alphabet, own.summed)
@@ -126,7 +128,7 @@ class Detector:
             readout.soft(k, mass, blend.scale, valid)
 
 
-def work(search: Search, num_antennas: int, num_streams: int, num_branches: int) -> int:
+def work(plan: Plan, num_antennas: int, num_streams: int, num_branches: int) -> int:
     """Roughly the operations per vector, for the `work` of a kernel's call."""
-    paths = num_branches * (4 * search.num_survivors if search.num_survivors else search.num_candidates)
+    paths = plan.num_paths(num_streams, num_branches)
     return num_streams * (num_streams * (4 * num_antennas + 2 * paths) + 64 * paths)

@@ -186,7 +186,9 @@ def posterior(known: Statistics, prior: Gaussian, fresh: Any = True) -> Posterio
     if means is not None:
         residual = tabulate(size, lambda k: known.matched[k] - product(g[k], means, 0, size))
     half = tabulate(size, lambda i: dot(0, i + 1, lambda j: (columns[j, i], residual[j]), WIDE))
-    return Posterior(prior, tabulate(size, lambda j: inner(half, columns[j], j, size)), columns, error)
+    return Posterior(
+        prior, tabulate(size, lambda j: inner(half, columns[j], j, size)), columns, error
+    )
 
 
 def covariance(estimate: Posterior) -> Array:

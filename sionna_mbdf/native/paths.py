@@ -95,7 +95,10 @@ def follow(
 ) -> None:
     """Add the paths of `count` candidates. They advance together, so that their chains overlap."""
     size, dtype, base = branch.stream.shape[0], alphabet.dtype, paths.count.get()
-    innovations, codes = scratch((size, count), dtype, complex=True), scratch((size, count), "int32")
+    innovations, codes = (
+        scratch((size, count), dtype, complex=True),
+        scratch((size, count), "int32"),
+    )
 
     first, start = Position(estimate, branch, 0, alphabet), start_score(branch, alphabet)
     candidate = first.choices.candidates(first.evidence(first.shift), count)

@@ -75,7 +75,9 @@ class Pool:
         paths, alphabet = self._paths, self._alphabet
         word, shift = paths.place(k)
         best, words = self._best[word], paths.words[word]
-        masks = [cast(1 << (shift + alphabet.bit_shift(i)), "int32") for i in range(alphabet.num_bits)]
+        masks = [
+            cast(1 << (shift + alphabet.bit_shift(i)), "int32") for i in range(alphabet.num_bits)
+        ]
         against = [var(0.0, alphabet.dtype) for _ in masks]
         for p in loop(paths.count):
             differs, weight = words[p] ^ best, self._weights[p]
@@ -105,4 +107,6 @@ def trust(log_listed: Value, window_snr: Value, beta: Value, num_streams: Value)
     linear = listed * unlisted + 1.0 + covered * (1.0 - beta) * (1.0 - beta)
     norm = where(num_streams == 1, 0.0, listed / (listed + linear))
     shrinkage = plan.SHRINKAGE * (1.0 - 1.0 / cast(num_streams, beta.dtype))
-    return Blend(norm, where(num_streams == 1, 1.0, linear / (listed + linear)), 1.0 - shrinkage * norm)
+    return Blend(
+        norm, where(num_streams == 1, 1.0, linear / (listed + linear)), 1.0 - shrinkage * norm
+    )

@@ -21,7 +21,9 @@ def add_stage(
     size, dtype = paths.num_streams, alphabet.dtype
     top, words = paths.best()
     score = var(top)
-    points = tabulate(size, lambda k: cast(alphabet.of(k).from_code(paths.code(words, k)).point, WIDE))
+    points = tabulate(
+        size, lambda k: cast(alphabet.of(k).from_code(paths.code(words, k)).point, WIDE)
+    )
     residual = tabulate(
         size, lambda k: known.matched[k] - linear.product(known.gram[k], points, 0, size)
     )

@@ -1,5 +1,8 @@
 """The kernel behind `MBDFDetector(y, h, s, prior)`."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from ..plan import Plan
@@ -44,15 +47,12 @@ def detector(
 def detect(
     plan: Plan,
     weights: Weights,
-    y: np.ndarray,
-    h: np.ndarray,
-    s: np.ndarray,
-    prior: np.ndarray | None,
-    order: np.ndarray | None,
+    inputs: Sequence[Any],
     out: np.ndarray,
     num_threads: int,
 ) -> None:
-    """Fill `out`. The batch axes broadcast, and `order` is [...,L,K] in int32."""
+    """Fill `out` from y, h, s, the prior and the orders [...,L,K]. The last two may be `None`."""
+    y, h, s, prior, order = inputs
     num_antennas, size = h.shape[-2:]
     if plan.output.hard and not plan.output.bits:
         out = out[..., None]
@@ -62,5 +62,5 @@ def detect(
     if np.broadcast_shapes(*shapes) != shapes[-1]:
         raise ValueError(f"batch dimensions must be equal or 1, got {list(shapes[:-1])}")
     rows = [None if x is None else batching.rows_of(x, rank) for x, rank in operands]
-    work = int(batch.count) * detection.work(plan.search, num_antennas, size, len(weights.beta))
+    work = int(batch.count) * detection.work(plan, num_antennas, size, len(weights.beta))
     detector(plan, weights, batch, *rows, num_threads=num_threads, work=work)

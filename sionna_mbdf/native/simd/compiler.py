@@ -61,7 +61,10 @@ def _compile(text: str) -> bytes:
 def _read(name: str) -> bytes | None:
     with contextlib.suppress(OSError, RuntimeError):  # the latter: no home folder
         content = (_cache_folder() / name).read_bytes()
-        if hashlib.sha256(name.encode() + content[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]:
+        if (
+            hashlib.sha256(name.encode() + content[_DIGEST_SIZE:]).digest()
+            == content[:_DIGEST_SIZE]
+        ):
             return content[_DIGEST_SIZE:]
     return None
 

@@ -1,0 +1,45 @@
+"""The M-algorithm along every branch: each path tries its nearest points, and the best go on."""
+
+from keras import ops
+
+from .. import backend
+from ..backend import Tensor
+from . import lanes
+from .pair import Pair
+from .paths import Paths, Positions
+from .records import mapped, staged
+
+
+@staged
+def _best(score: Tensor, limit: int) -> Tensor:
+    """The indices [limit,L] of the highest scores [n,L]; all of them if there are no more."""
+    rows = ops.moveaxis(ops.stop_gradient(score), 0, -1)
+    return ops.cast(ops.moveaxis(ops.top_k(rows, min(limit, score.shape[0]))[1], -1, 0), "int32")
+
+
+def _taken(x: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` [S,L] of `x` [n,...,L]."""
+    inserted = (slice(None),) + (None,) * (len(x.shape) - len(index.shape))
+    return lanes.stored(backend.take(x[:, None], index[inserted]))
+
+
+def follow(positions: Positions, num_candidates: int, limit: int, fan: int) -> Paths:
+    """All paths that the last position tries. Each survivor tries `fan` points."""
+    shift = positions.shift(0, [])
+    decision = positions.candidates(0, shift, num_candidates)
+    latest, score = positions.outcome(0, shift, decision)
+    words = positions.with_code(0, [0] * positions.num_words, decision)
+    history = None  # the innovations [survivor,position,L] before the latest
+    for j in range(1, positions.count):
+        chosen = _best(score, limit)
+        latest, score, *words = mapped(lambda x, i=chosen: _taken(x, i), (latest, score, *words))
+        parts = [latest[:, None]]
+        if history is not None:
+            parts.insert(0, history.map(_taken, chosen % len(history)))
+        history = Pair.concatenate(parts, axis=1).stored()
+        shift = positions.shift(j, history.transposed().unstack())
+        decision = positions.candidates(j, shift, fan)
+        latest, gain = positions.outcome(j, shift, decision)
+        tried = latest, score + gain, *positions.with_code(j, words, decision)
+        latest, score, *words = mapped(lanes.merge_axes, tried)
+    return positions.finished(score, words)
