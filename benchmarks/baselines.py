@@ -35,6 +35,7 @@ def main():
         (baselines.PDADetector, {}),
         (baselines.LRLinearDetector, {}),
         (baselines.LRSICDetector, {}),
+        (baselines.QRDMDetector, {}),
         (baselines.ListSphereDecoder, {"list_size": 8}),
         (baselines.ListSphereDecoder, {"list_size": 64}),
         (baselines.SphereDecoder, {}),

@@ -41,7 +41,7 @@ SAVED_NAMES = {
             (_PACKAGE, "layers.beta", "UnitInterval"),
             (f"{_PACKAGE}.ofdm", "ofdm", "MBDFDetector MBDFDetectorWithPrior"),
             (_PACKAGE, "baselines", "SICDetector PDADetector SphereDecoder ListSphereDecoder"),
-            (_PACKAGE, "baselines", "LRLinearDetector LRSICDetector"),
+            (_PACKAGE, "baselines", "LRLinearDetector LRSICDetector QRDMDetector"),
             (_PACKAGE, "ordering", "WeakestFirstOrdering VBLASTOrdering MMSEDifferenceOrdering"),
             (_PACKAGE, "ordering", "ExhaustiveOrdering AllPermutationsOrdering FixedOrdering"),
         ]

@@ -360,6 +360,17 @@ def test_bad_arguments_are_refused(options, message):
         layer(**options)
 
 
+def test_an_ordering_that_gives_no_permutations_is_refused():
+    class FromOne(keras.layers.Layer):
+        def call(self, h, s):
+            return backend.convert([[1, 2, 3, 4]], "int32")
+
+    detector, (y, h, s) = layer(ordering=FromOne(), num_branches=1), draw(3).inputs
+    for call in (lambda: detector(y, h, s), lambda: detector.filters(h, s)):
+        with pytest.raises(ValueError, match=r"permutations of 0, ..., 3, got \[1, 2, 3, 4\]"):
+            call()
+
+
 def test_bad_inputs_are_refused():
     y, h, s = draw(3).inputs
     for vectors in (y[0], y[:1]):
@@ -440,7 +451,6 @@ def test_broken_items_stay_alone(single):
 @pytest.mark.parametrize(
     ("options", "antennas"), [({}, 4), (EXACT, 4), (EXACT | {"statistics": "sample"}, 2)]
 )
-@pytest.mark.slow
 def test_degenerate_channels_have_finite_gradients(options, antennas):
     h = draw(5, antennas).h
     h[0], h[1], h[2, :, 0], h[3, :, 1] = 0, 1, 0, h[3, :, 0]
