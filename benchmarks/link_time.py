@@ -1,9 +1,12 @@
 """What the choice of detector does to the time of a whole OFDM link with LDPC.
 
-    python benchmarks/link_time.py
+    python benchmarks/link_time.py [DETECTOR ...]
 
-Each link runs as one function, from the source to the decoded bits, in both compiled modes.
+Each link runs as one function, from the source to the decoded bits: in graph mode and under XLA on
+TensorFlow, eagerly and compiled on PyTorch.
 """
+
+import sys
 
 import numpy as np
 from common import backend, print_row, print_table, seconds
@@ -30,18 +33,17 @@ def main() -> None:
     source, mapper, place = BinarySource(), Mapper("qam", 4), ofdm.ResourceGridMapper(grid)
     channel = OFDMChannel(TDL("A", 100e-9, 3.5e9, num_rx_ant=4, num_tx_ant=STREAMS), grid)
     estimator, decoder = ofdm.LSChannelEstimator(grid), LDPC5GDecoder(encoder)
-    ours = sionna_mbdf.ofdm.MBDFDetector("bit", "app", grid, streams, "qam", 4)
     detectors = {
-        "MBDF": backend.compiled(lambda *x: ours(*x), backend.MODES[-1]),
+        "MBDF": sionna_mbdf.ofdm.MBDFDetector("bit", "app", grid, streams, "qam", 4),
         "LMMSE": ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4),
         "EP": ofdm.EPDetector("bit", grid, streams, 4),
         "K-Best 64": ofdm.KBestDetector("bit", STREAMS, 64, grid, streams, "qam", 4),
     }
     no, modes = [backend.convert(0.1, "float32")], backend.MODES[-2:]
     print_table(["Detector", *(f"ms, link in {mode} mode" for mode in modes)])
-    for name, detector in detectors.items():
+    for name in sys.argv[1:] or detectors:
 
-        def link(no, detector=detector):
+        def link(no, detector=detectors[name]):
             bits = source([SLOTS, 1, STREAMS, encoder.k])
             y = channel(place(mapper(encoder(bits))), no)
             return decoder(detector(y, *estimator(y, no), no))

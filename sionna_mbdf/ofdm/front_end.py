@@ -58,7 +58,7 @@ def _sum(x: Tensor, axis: int) -> Tensor:
 
 
 def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observation:
-    """The data elements without their known streams, whose `pilots` are [N,num_pilot_symbols]."""
+    """The data elements without their known streams, which send the pattern's `pilots`."""
     y = Pair.of(_on_elements(inputs.y[:, :, :, None], layout, layout.bins))
     h = Pair.of(_on_elements(inputs.h, layout, layout.carriers))
     error = _on_elements(inputs.err_var, layout, layout.carriers)
@@ -69,9 +69,8 @@ def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observat
     else:
         shape = (count, *layout.shape)
         data = lanes.constant(layout.sends_data.reshape(shape), error, 0)
-        first = np.arange(count)[:, None] * pilots.shape[1]
-        index = np.where(layout.sends_data, 0, first + layout.positions).reshape(shape)
-        known = Pair.of(_take(ops.reshape(pilots, (-1,)), index, 0)) * (1.0 - data)
+        known = _take(ops.reshape(pilots, (-1,)), layout.pilots.reshape(shape), 0)
+        known = Pair.of(known) * (1.0 - data)
         y, h = y - (h * known).map(_sum, 3), h * data
         error = _sum(error * (data + known.abs2()), 3)
     if layout.num_interferers:

@@ -174,7 +174,7 @@ class _GridDetector(Layer):
         pilots = None
         if any(layout.has_known_streams for layout in layouts):
             pilots = backend.convert(self.resource_grid.pilot_pattern.pilots, self._cdtype)
-            pilots = backend.follow(ops.reshape(pilots, (inputs.h.shape[3], -1)), inputs.y)
+            pilots = backend.follow(pilots, y)
 
         parts = []
         for detector, layout in zip(self.detectors, layouts, strict=True):

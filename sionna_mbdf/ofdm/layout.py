@@ -7,6 +7,7 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import backend
+from ..native.grid import Tables
 from . import grids
 
 # Up to this many interferers are eliminated one by one, also where they outnumber the antennas.
@@ -32,9 +33,12 @@ class Layout:
     shape : (rows, columns)
         The elements as OFDM symbols × subcarriers if they fill such a rectangle, or else (1, E).
     sends_data : [N,E], bool
-    positions : [N,E]
-        The index of the element among the stream's data symbols or, if it has none there,
-        among its pilots.
+    places : [N,E]
+        The index of the element among the stream's data symbols, or D.
+    pilots : [N,E]
+        The index of the stream's pilot in the flattened pilots of all streams, or 0.
+    tables
+        The same for the native engine.
     """
 
     def __init__(self, grid: ResourceGrid, own: np.ndarray, receivers: list[int]) -> None:
@@ -56,7 +60,12 @@ class Layout:
         def counted(where: np.ndarray) -> np.ndarray:
             return np.cumsum(where.reshape(len(data), -1), axis=1)[:, used.ravel()] - 1
 
-        self.positions = np.where(self.sends_data, counted(data), counted(~data))
+        first_pilots = np.arange(len(data))[:, None] * (used.size - self.num_data_symbols)
+        self.places = np.where(self.sends_data, counted(data), self.num_data_symbols)
+        self.pilots = np.where(self.sends_data, 0, first_pilots + counted(~data))
+        others = self.streams[:, self.num_own :]
+        tables = receivers, own, others, self.symbols, self.carriers, self.bins, self.places
+        self.tables = Tables(*(np.ascontiguousarray(x, np.int32) for x in tables))
 
     @property
     def num_interferers(self) -> int:
@@ -72,7 +81,7 @@ class Layout:
         own = self.streams[:, : self.num_own]
         first = np.arange(own.size).reshape(*own.shape, 1) * self.num_data_symbols
         end = own.size * self.num_data_symbols
-        return np.where(self.sends_data[own], first + self.positions[own], end).swapaxes(1, 2)
+        return np.where(self.sends_data[own], first + self.places[own], end).swapaxes(1, 2)
 
     def elements_of_symbols(self) -> np.ndarray:
         """[R·K,D] indices into [R,E,K]."""

@@ -1,10 +1,12 @@
 """The OFDM layers, in links made of Sionna's blocks."""
 
 import json
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from reference import grid_reference
 from sionna.phy import channel, nr
 from sionna.phy import ofdm as sionna_ofdm
 from sionna.phy.channel import tr38901
@@ -101,7 +103,6 @@ def test_a_symbol_prior_decides_where_the_channel_is_silent():
 
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("xla", [False, True])
-@pytest.mark.slow("True")
 def test_two_receivers_compile_with_an_unknown_batch_size(xla):
     import tensorflow as tf
 
@@ -240,6 +241,16 @@ def test_round_trip_through_a_keras_file(kind, tmp_path):
         "detector/ordering",
         "detector/vars/0",
     ]
+
+
+def test_opens_a_file_of_the_first_release():
+    data = Path(__file__).parents[1] / "data"
+    link = grid_reference.make_link([[0, 1], [1, 0]], 2, "comb")
+    inputs = [tensor(x) for x in with_prior(link.inputs, link.bits - 0.5)]
+    model = keras.saving.load_model(data / "grid.keras")
+    np.testing.assert_allclose(to_numpy(model.layers[-1].beta), [0.9, 0.4], rtol=1e-5)
+    np.testing.assert_allclose(to_numpy(model.layers[-1].noise_scale), np.exp(0.25), rtol=1e-5)
+    np.testing.assert_allclose(to_numpy(model(inputs)), np.load(data / "grid.npy"), atol=5e-3)
 
 
 def test_a_grid_without_pilots_is_saved_too():
