@@ -33,6 +33,7 @@ else:
 __all__ = ["Output", "Tensor", "Tensors", "dtype_of"]
 
 BaseLayer: Any = layer.BaseLayer
+layer_call = layer.layer_call
 
 convert = tensors.convert
 to_numpy = tensors.to_numpy

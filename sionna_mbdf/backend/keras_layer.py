@@ -14,6 +14,17 @@ class KerasLayer(keras.layers.Layer):
         """The Keras layers directly inside this one."""
         return private.attribute(self, "_layers", "to find nested layers")
 
+    def _options_changed(self) -> None:
+        """Called after an option was assigned."""
+
+    def _prefers_tensors(self) -> bool:
+        """Whether the layer is meant to run as tensor operations, or has the user's own `call`."""
+        return True
+
+    def _reads_only_its_own(self) -> bool:
+        """Whether the layer's inputs and weights are all that a gradient could be asked for."""
+        return False
+
     def _needs_keras_call(self) -> bool:
         """Whether Keras's `__call__` would do more than keep books."""
         autocast = private.find("keras.src.backend.common.variables", "get_autocast_scope")

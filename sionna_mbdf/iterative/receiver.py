@@ -200,7 +200,7 @@ class IterativeReceiver(Layer):
         """The interleaver, `None`, or a tuple of those."""
         return _blocks(self._plan.interleavings, "interleaver")
 
-    @backend.unconverted
+    @backend.layer_call
     def __call__(self, *inputs: Any, training: bool | None = None, **named: Any) -> Any:
         names = self._plan.detecting.names
         given = list(

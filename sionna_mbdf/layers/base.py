@@ -102,10 +102,12 @@ class Layer(backend.BaseLayer):
             raise options.refusal(self, name, value)
         if isinstance(member, property | options.Setting):
             member.__set__(self, value)
+            if "_config" in vars(self) and name in self._config.values:
+                self._options_changed()
         elif name[0] == "_" or "_config" not in vars(self) or self._guard.admits(self, name, value):
             super().__setattr__(name, value)
 
-    @backend.unconverted
+    @backend.layer_call
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs.pop("training", None)
         inputs = self._parameters_of_call.bind(args, kwargs)
@@ -128,6 +130,12 @@ class Layer(backend.BaseLayer):
             ):
                 return super().__call__(reference, **rest)
             return self._call_directly(reference, **rest)
+
+    def _prefers_tensors(self) -> bool:
+        return getattr(self, "engine", None) == "tensor" or not self._parameters_of_call.is_ours
+
+    def _reads_only_its_own(self) -> bool:
+        return not self._guard.has_foreign_parts
 
     def _cast(self, name: str, value: Any) -> Tensor:
         array = value if hasattr(value, "dtype") else np.asarray(value)

@@ -6,6 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from sionna.phy.fec.conv import ConvEncoder
+from sionna.phy.mapping import Constellation
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import ResourceGrid
 
 T = TypeVar("T")
 
@@ -54,6 +58,7 @@ class Guard:
         self.constructors: list[bool] = []  # those that are running; true for the package's own
         self.attributes: set[str] = set()  # what the package's constructors have set
         self.arguments: set[str] = set()  # what they take
+        self.has_foreign_parts = False  # whether they were given code or tensors of the user's
 
     def admits(self, layer: Any, name: str, value: Any) -> bool:
         """Whether to store an attribute; an error if the layer would not follow it."""
@@ -93,6 +98,7 @@ def guarded(constructor: Callable[..., None]) -> Callable[..., None]:
     def construct(layer: Any, *args: Any, **kwargs: Any) -> None:
         guard = vars(layer).setdefault("_guard", Guard())
         guard.arguments.update(named if ours else ())
+        guard.has_foreign_parts |= _is_foreign([args, list(kwargs.values())])
         guard.constructors.append(ours)
         try:
             constructor(layer, *args, **kwargs)
@@ -108,6 +114,15 @@ def guarded(constructor: Callable[..., None]) -> Callable[..., None]:
 def is_ours(function: Any) -> bool:
     """Whether this package defines `function`."""
     return function.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def _is_foreign(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_foreign, value))
+    if isinstance(value, Constellation):
+        return value.constellation_type == "custom"
+    inert = isinstance(value, ResourceGrid | StreamManagement | ConvEncoder)
+    return callable(value) and not inert and "_guard" not in getattr(value, "__dict__", ())
 
 
 def _arguments(layer: Any) -> Iterator[str]:

@@ -1,6 +1,9 @@
 """`backend.on_host` with a function whose values and derivatives are known in closed form."""
 
 import gc
+import multiprocessing
+import os
+import signal
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,8 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import MODES, gaussian, gradients, runner, tensor, to_numpy
 
 from sionna_mbdf import backend
+from sionna_mbdf.layers import engine
 
 # isort: split
+import keras
 from keras import ops
 
 RNG = np.random.default_rng(0)
@@ -152,3 +157,162 @@ def test_a_saved_model_holds_no_host_code(xla, tmp_path):
     assert power.fills == 0
     assert_allclose(runner(module.run)(Z, W), expected(), rtol=1e-5)
     assert power.fills == 1
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("mode", ["eager", "graph"])
+def test_second_derivatives_jacobians_and_forward_mode(mode):
+    import tensorflow as tf
+
+    power, z = Power(), tensor(Z)
+
+    def derivatives(w):
+        with tf.GradientTape() as outer:
+            outer.watch(w)
+            with tf.GradientTape() as inner:
+                inner.watch(w)
+                loss = power.loss(z, w)
+            slope = inner.gradient(loss, w)
+        with tf.GradientTape() as tape:
+            tape.watch(w)
+            values = tf.reduce_sum(power(z, w), 0)
+        with tf.autodiff.ForwardAccumulator(w, tf.ones(3)) as accumulator:
+            forward = power.loss(z, w)
+        return outer.gradient(slope, w), tape.jacobian(values, w), accumulator.jvp(forward)
+
+    second, jacobian, directional = backend.compiled(derivatives, mode)(tensor(W))
+    assert_allclose(second, SLOPES[1] / W, rtol=1e-5)
+    assert_allclose(jacobian, np.diag(SLOPES[1]), rtol=1e-5)
+    assert_allclose(directional, SLOPES[1].sum(), rtol=1e-5)
+
+
+@pytest.mark.torch
+def test_pytorchs_own_checks_of_first_second_and_forward_derivatives():
+    import torch
+
+    inputs = [tensor(x, "double").requires_grad_() for x in (Z[:2], W)]
+    assert torch.autograd.gradcheck(Power(), inputs, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(Power(), inputs)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_one_tensor_as_two_inputs(mode):
+    def fill(a, b, out):
+        out[...] = a * b**2
+
+    def loss(x):
+        outputs = [((3,), "float32")]
+        return ops.sum(backend.on_host(fill, [x, x], outputs, lambda a, b: [a * b * b])[0])
+
+    assert_allclose(gradients(loss, [W], mode=mode)[0], 3 * W**2, rtol=1e-5)
+
+
+class Weighted(keras.layers.Layer):
+    def __init__(self):
+        super().__init__()
+        self.power, self.w = Power(), self.add_weight(shape=(3,), initializer="ones")
+
+    def compute_output_shape(self, shape):
+        return shape
+
+    def call(self, x):
+        return self.power(backend.convert(x, "complex64"), backend.convert(self.w, "float32"))
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("xla", [False, True])
+def test_fit_and_keras_export(xla, tmp_path):
+    import tensorflow as tf
+
+    layer, x = Weighted(), np.ones((5, 3), "float32")
+    model = keras.Sequential([keras.Input((3,)), layer])
+    model.compile(keras.optimizers.SGD(0.1), "mse", jit_compile=xla)
+    model.fit(x, 4 * x, batch_size=2, epochs=6, verbose=0)
+    assert_allclose(layer.w.numpy(), 2, rtol=1e-3)
+    model.export(str(tmp_path), verbose=False)
+    assert b"custom_call" not in (tmp_path / "saved_model.pb").read_bytes()
+    loaded = tf.saved_model.load(tmp_path)
+    (slope,) = gradients(lambda x: tf.reduce_sum(loaded.serve(x)), [x])
+    assert_allclose(loaded.serve(x), 4, rtol=1e-2)
+    assert_allclose(slope, 8, rtol=1e-2)
+
+
+@pytest.mark.tensorflow
+def test_a_function_that_is_gone_still_serves_its_caller():
+    function = backend.compiled(lambda *x: backend.compiled(Power().__call__, "graph")(*x), "xla")
+    for _ in range(2):
+        assert_allclose(runner(function)(Z, W), expected(), rtol=1e-5)
+        gc.collect()
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("mode", ["graph", "xla"])
+def test_ctrl_c_inside_a_compiled_function(mode):
+    signals = [signal.SIGINT]
+
+    def fill(x, out):
+        if signals:
+            os.kill(os.getpid(), signals.pop())
+        out[...] = x
+
+    run = runner(lambda x: backend.on_host(fill, [x], [((3,), "float32")])[0], mode)
+    with pytest.raises(KeyboardInterrupt):
+        for _ in range(100):
+            run(W)
+
+
+@pytest.mark.tensorflow
+def test_an_untested_version_keeps_away_from_xlas_interface(monkeypatch):
+    import tensorflow as tf
+
+    monkeypatch.setattr(tf, "__version__", "2.99.0")
+    found = gradients(Power().loss, [Z, W], mode="graph")
+    assert_allclose(runner(Power(), "graph")(Z, W), expected(), rtol=1e-5)
+    assert_allclose(found[1], SLOPES[1], rtol=1e-5)
+
+    def is_native(name, mode):
+        return runner(lambda x: tf.constant(engine.use_native(name, x)), mode)(W)
+
+    assert is_native("auto", "graph")
+    with pytest.warns(RuntimeWarning, match=r"TensorFlow 2\.99") as caught:
+        assert not any(is_native("auto", "xla") for _ in range(2))
+    assert sum("2.99" in str(warning.message) for warning in caught) == 1
+    with pytest.raises(ValueError, match=r"engine='native'.*2\.99"):
+        is_native("native", "xla")
+
+
+def test_the_choice_of_an_engine():
+    x = tensor(W)
+    assert [engine.use_native(name, x) for name in engine.ENGINES] == [True, True, False]
+    assert not engine.use_native("auto", x, "too many streams")
+    with pytest.raises(ValueError, match=r"engine='native'.*too many streams"):
+        engine.use_native("native", x, "too many streams")
+    with pytest.raises(ValueError, match=r"engine.*'auto', 'native', 'tensor'.*'fast'"):
+        engine.checked("fast")
+    if backend.TORCH:
+        assert not engine.use_native("auto", x.to("meta"))
+        with pytest.raises(ValueError, match=r"engine='native'.*meta"):
+            engine.use_native("native", x.to("meta"))
+
+
+@pytest.mark.torch
+def test_scopes_in_several_threads_leave_keras_as_it_was():
+    before, first, second = keras.config.x64_mode(), backend.scope(), backend.scope()
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(first.__enter__).result()
+        with second:
+            thread.submit(first.__exit__, None, None, None).result()
+            assert backend.dtype_of(ops.sqrt(tensor(W**2, "double"))) == "float64"
+    assert keras.config.x64_mode() == before
+
+
+@pytest.mark.torch
+def test_a_forked_process():
+    def child():
+        assert_allclose(runner(Power())(Z, W), expected(), rtol=1e-5)
+
+    child()
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(60)
+    assert process.exitcode == 0

@@ -1,10 +1,17 @@
 """Keras's layer, with what this backend adds to it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from ..keras_layer import KerasLayer
+from .compilers import unconverted
+
+
+def layer_call(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Prepare a layer's `__call__` for the backend's compilers."""
+    return unconverted(method)
 
 
 class BaseLayer(KerasLayer):

@@ -142,7 +142,8 @@ _tokens = itertools.count()
 _callbacks: weakref.WeakValueDictionary[int, Callback] = weakref.WeakValueDictionary()
 
 # XLA's entry point. A ctypes callback would return an arbitrary pointer if Ctrl-C arrived before
-# its first line; this one cancels the program and passes the interrupt on to the caller.
+# its first line; this one does the work again and leaves the interrupt to the program's caller.
+# A second interrupt cancels the program.
 _ENTRY = """
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
@@ -153,20 +154,33 @@ declare void @PyErr_Clear()
 declare void @PyErr_SetInterrupt()
 @one_pointer = constant [2 x i8] c"n\\00"
 
-define ptr @entry(ptr %frame) {{
-  %lock = call i32 @PyGILState_Ensure()
+define private ptr @handle(ptr %frame) {{
   %result = call ptr (ptr, ptr, ...) @PyObject_CallFunction(
       ptr inttoptr (i64 {handle} to ptr), ptr @one_pointer, ptr %frame)
-  %interrupted = icmp eq ptr %result, null
-  br i1 %interrupted, label %cancel, label %done
+  call void @PyErr_Clear()
+  ret ptr %result
+}}
+
+define ptr @entry(ptr %frame) {{
+start:
+  %lock = call i32 @PyGILState_Ensure()
+  %first = call ptr @handle(ptr %frame)
+  %interrupted = icmp eq ptr %first, null
+  br i1 %interrupted, label %again, label %done
+again:
+  %second = call ptr @handle(ptr %frame)
+  %twice = icmp eq ptr %second, null
+  br i1 %twice, label %cancel, label %pass_on
+pass_on:
+  call void @PyErr_SetInterrupt()
+  br label %done
 done:
+  %result = phi ptr [%first, %start], [%second, %pass_on]
   %status = call ptr @PyLong_AsVoidPtr(ptr %result)
   call void @Py_DecRef(ptr %result)
   call void @PyGILState_Release(i32 %lock)
   ret ptr %status
 cancel:
-  call void @PyErr_Clear()
-  call void @PyErr_SetInterrupt()
   call void @PyGILState_Release(i32 %lock)
   %error = call ptr inttoptr (i64 {create_error} to ptr)(ptr inttoptr (i64 {cancelled} to ptr))
   ret ptr %error

@@ -6,9 +6,13 @@ from typing import Any
 
 import torch
 
+from .. import private
 from ..common import Tensor, Tensors, tracing
 
 MODES = ("eager", "compile")
+
+is_transformed = private.find("torch", "_C._are_functorch_transforms_active") or (lambda: False)
+_count_modes = private.find("torch", "_C._len_torch_dispatch_stack") or (lambda: 0)
 
 kernels: dict[Hashable, Callable[..., Tensor]] = {}
 
@@ -27,6 +31,11 @@ def fused() -> bool:
 
 def in_torch_compile() -> bool:
     return tracing.compile
+
+
+def is_observed() -> bool:
+    """Whether a tracer or a transform watches the operations, and would miss host code."""
+    return is_transformed() or bool(_count_modes()) or torch.jit.is_tracing()
 
 
 def torch_kernel(function: Callable[..., Tensor], key: Hashable) -> Callable[..., Tensor]:

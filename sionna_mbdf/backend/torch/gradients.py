@@ -8,6 +8,7 @@ import keras
 import torch
 
 from ..common import Tensor, Tensors
+from .compilers import is_observed
 
 
 def recomputed(function: Callable[..., Any], *inputs: Tensor) -> Any:
@@ -16,8 +17,13 @@ def recomputed(function: Callable[..., Any], *inputs: Tensor) -> Any:
 
 def constrain(variable: keras.Variable) -> None:
     """Keras's optimisers apply a weight's constraint, and PyTorch's do not."""
-    if not torch.compiler.is_compiling():
-        variable.value.data.copy_(variable.constraint(variable.value.data))
+    if torch.compiler.is_compiling() or is_observed():
+        return
+    value = variable.value
+    # Reading a few numbers is much faster than the constraint.
+    if not value.is_cpu or value.tolist() != getattr(variable, "_constrained", None):
+        value.data.copy_(variable.constraint(value.data))
+        variable._constrained = value.tolist() if value.is_cpu else None
 
 
 def no_gradient() -> contextlib.AbstractContextManager[Any]:

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from .. import private
 from ..common import Fill, Obstacle, Output, Tensor, Tensors, Twin, tracing
-from .compilers import unconverted
+from .compilers import is_observed, unconverted
 from .tensors import scope
 
 
@@ -19,16 +18,9 @@ def num_threads() -> int:
 def host_obstacle(reference: Tensor) -> Obstacle | None:
     if not reference.is_cpu:
         return Obstacle(f"the input is on {reference.device}, not on the CPU")
-    if _observed():
+    if is_observed():
         return Obstacle("torch.func, torch.export and tracing need tensor operations")
     return None
-
-
-def _observed() -> bool:
-    """Whether a tracer or a transform watches the operations, and would miss host code."""
-    transformed = private.find("torch", "_C._are_functorch_transforms_active")
-    modes = private.find("torch", "_C._len_torch_dispatch_stack")
-    return torch.jit.is_tracing() or any(active() for active in (transformed, modes) if active)
 
 
 @unconverted
@@ -37,7 +29,7 @@ def on_host(
 ) -> list[Tensor]:
     if twin is None:
         return _run(fill, inputs, outputs)
-    if _observed() or any(forward_ad.unpack_dual(x).tangent is not None for x in inputs):
+    if is_observed() or any(forward_ad.unpack_dual(x).tangent is not None for x in inputs):
         return list(twin(*inputs))
     if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         return list(_Differentiable.apply((fill, outputs, twin), *inputs))

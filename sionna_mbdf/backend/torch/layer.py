@@ -15,9 +15,12 @@ import keras
 import torch
 
 from ..keras_layer import KerasLayer
+from . import operator
 
 _WEIGHTS = "_torch_params"  # where Keras, too, puts a layer's weights
 _PARTS = "_parts"
+
+layer_call = operator.layer_call
 
 
 class BaseLayer(KerasLayer):
@@ -27,6 +30,7 @@ class BaseLayer(KerasLayer):
         super().__init__(**kwargs)
         self._modules[_WEIGHTS] = torch.nn.ParameterDict()
         self._modules[_PARTS] = torch.nn.Module()
+        self._options_changed()
         self.register_state_dict_post_hook(_on_save)
         self.register_load_state_dict_pre_hook(_on_load)
 
@@ -41,6 +45,16 @@ class BaseLayer(KerasLayer):
                 self._hold(f"layer{index}", layer)
             if not isinstance(layer, BaseLayer):
                 layer.named_parameters()  # makes Keras register them
+
+    def _options_changed(self) -> None:
+        self._handle = operator.Handle(self)
+
+    def _fits_an_operator(self) -> bool:
+        """Dynamo reads this method, and compiles again if its result may have changed."""
+        layers = [x for x in self.modules() if isinstance(x, BaseLayer)]
+        return not any(
+            x._forward_hooks or x._forward_pre_hooks or x._prefers_tensors() for x in layers
+        ) and all(x._reads_only_its_own() or not torch.is_grad_enabled() for x in layers)
 
     def _call_directly(self, *args: Any, **kwargs: Any) -> Any:
         return torch.nn.Module.__call__(self, *args, **kwargs)  # with the user's hooks
