@@ -15,7 +15,7 @@ class KerasLayer(keras.layers.Layer):
         return private.attribute(self, "_layers", "to find nested layers")
 
     def _options_changed(self) -> None:
-        """Called after an option was assigned."""
+        """Called after assigning an option that may change how the layer runs, or its shapes."""
 
     def _prefers_tensors(self) -> bool:
         """Whether the layer is meant to run as tensor operations, or has the user's own `call`."""

@@ -102,7 +102,7 @@ class Layer(backend.BaseLayer):
             raise options.refusal(self, name, value)
         if isinstance(member, property | options.Setting):
             member.__set__(self, value)
-            if "_config" in vars(self) and name in self._config.values:
+            if isinstance(value, int | str | None) and name not in ("beta", "noise_scale"):
                 self._options_changed()
         elif name[0] == "_" or "_config" not in vars(self) or self._guard.admits(self, name, value):
             super().__setattr__(name, value)

@@ -69,12 +69,13 @@ def on_host(
     only for a gradient or an export. Without it the outputs are constants to a gradient.
     """
     inputs = [x if isinstance(x, tf.Tensor) else tf.convert_to_tensor(x) for x in inputs]
+    watched = twin is not None and _recording()
+    if twin is not None and (export.exporting() or (watched and _has_tangents(inputs))):
+        return list(twin(*inputs))
     if tf.executing_eagerly():
-        if twin is None or not _recording():
+        if twin is None or not watched:
             return _eagerly(fill, outputs, *inputs)
         return _differentiable(functools.partial(_eagerly, fill, outputs), twin, inputs)
-    if twin is not None and export.exporting():
-        return list(twin(*inputs))
     moulds = [tf.zeros([*(_size(n) for n in shape), 0], dtype) for shape, dtype in outputs]
     for mould, (shape, _) in zip(moulds, outputs, strict=True):
         mould.set_shape([*(None if tf.is_tensor(n) else n for n in shape), 0])
@@ -93,6 +94,12 @@ def _recording() -> bool:
     """Whether a tape or a forward accumulator is active."""
     recording = private.find("tensorflow.python.eager.record", "could_possibly_record")
     return recording is None or recording()
+
+
+def _has_tangents(inputs: Tensors) -> bool:
+    """Whether a forward accumulator watches, which cannot see through a custom gradient's tape."""
+    pack = private.find("tensorflow.python.eager.forwardprop_util", "pack_tangents")
+    return pack is None or bool(pack(inputs).tangents)
 
 
 def _empty(shape: Sequence[int], dtype: str) -> np.ndarray:
