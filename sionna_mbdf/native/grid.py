@@ -170,11 +170,10 @@ def detect(
     out: np.ndarray,
     num_threads: int,
 ) -> None:
-    """Fill `out` [B,R·K,D,...]. The elements are a rectangle on the grid if in several `rows`."""
+    """Fill `out` [B,R·K,D,n]. The elements are a rectangle on the grid if in several `rows`."""
     sizes = [len(x) for x in (*inputs[:4], prior) if x is not None]
     if not set(sizes) <= {1, len(out)}:
         raise ValueError(f"the batch sizes of the inputs must be equal or 1, got {sizes}")
-    out = out.reshape(*out.shape[:3], -1)
     size, streams, count, width = out.shape
     spare = inputs.known.size > 1
     target = np.empty((size, streams, count + 1, width), out.dtype) if spare else out

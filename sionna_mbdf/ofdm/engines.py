@@ -1,10 +1,12 @@
 """Which front end serves a call, and the way into the native one."""
 
 import copy
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from keras import ops
 
 from .. import backend
 from ..backend import Tensor
@@ -15,65 +17,97 @@ from ..native import grid
 from ..ordering import _Ordering
 from . import front_end, shapes
 from .layout import Layout
-from .shapes import Received
+
+
+class Task(NamedTuple):
+    """The elements to detect, the sizes of the inputs' axes, and the output's shape per item.
+
+    The output and the prior have the values of [b,R·K,D,...], in any shape. They and the inputs
+    are reshaped as late as possible, since NumPy does that much faster than eager TensorFlow.
+    """
+
+    layout: Layout
+    sizes: shapes.Sizes
+    shape: tuple[int, ...]
+
+    def by_stream(self, x: Any, library: Any) -> Any:
+        """An output or a prior as [b,R·K,D,width]."""
+        streams, count = len(self.layout.own), self.layout.num_data_symbols
+        width = int(np.prod(tuple(x.shape)[1:])) // (streams * count)
+        return library.reshape(x, (-1, streams, count, width))
 
 
 def detect(
-    detector: Any, layout: Layout, inputs: Received, pilots: Tensor | None, prior: Tensor | None
+    detector: Any, task: Task, given: Sequence[Tensor], pilots: Tensor | None, prior: Tensor | None
 ) -> Tensor:
-    """The output of `detector` on the data of `layout`; it and `prior` are [b,R·K,D,...].
+    """The output of `detector` for `given` y, h_hat, err_var and no.
 
     Behind the tensor front end, the detector is still free to run natively.
     """
-    num_antennas = inputs.y.shape[2]
-    low_rank = layout.has_low_rank_noise(num_antennas)
+    num_antennas = task.sizes["num_rx_ant"]
+    low_rank = task.layout.has_low_rank_noise(num_antennas)
     plain = type(detector).call is MBDFDetector.call and not detector._needs_orders
-    if low_rank and plain and engine.use_native(detector.engine, inputs.y):
-        prepared = detector._prepared(num_antennas, prior is not None, inputs.y)
-        return _natively(prepared, layout, inputs, pilots, prior)
+    if low_rank and plain and engine.use_native(detector.engine, given[0]):
+        prepared = detector._prepared(num_antennas, prior is not None, given[0])
+        return _natively(prepared, task, given, pilots, prior)
     # A user's own ordering is promised h and s as they are, and may depend on more than HᴴS⁻¹H.
     ordering = getattr(detector, "ordering", None)
     foreign = isinstance(ordering, keras.layers.Layer) and not isinstance(ordering, _Ordering)
-    return front_end.detect(detector, layout, inputs, pilots, prior, low_rank and not foreign)
+    return _on_tensors(detector, task, given, pilots, prior, whiten=low_rank and not foreign)
+
+
+def _on_tensors(
+    detector: Any, task: Task, given: Sequence[Tensor], pilots: Any, prior: Any, whiten: bool
+) -> Tensor:
+    inputs = shapes.received(task.sizes, given)
+    prior = None if prior is None else task.by_stream(prior, ops)
+    found = front_end.detect(detector, task.layout, inputs, pilots, prior, whiten)
+    return ops.reshape(found, (-1, *task.shape))
 
 
 def _natively(
-    prepared: Prepared,
-    layout: Layout,
-    inputs: Received,
-    pilots: Tensor | None,
-    prior: Tensor | None,
+    prepared: Prepared, task: Task, given: Sequence[Tensor], pilots: Any, prior: Any
 ) -> Tensor:
     """The output of the grid's kernel, with the gradient of the tensor front end and engine."""
-    batched = inputs._asdict() | ({} if prior is None else {"prior": prior})
-    given = batched | ({} if pilots is None else {"pilots": pilots})
-    names = tuple(given)
+    optional = {k: x for k, x in {"pilots": pilots, "prior": prior}.items() if x is not None}
+    names, layout = tuple(optional), task.layout
+    unchecked = any(None in tuple(x.shape) for x in given)
     bare = copy.copy(prepared)
     bare.tensors = []  # `fill` outlives this call, so it must not hold on to tensors
 
-    def parts(values: Any) -> tuple[Received, Any, Any, Any]:
-        named = dict(zip(names, values, strict=False))
-        return Received(*values[:4]), named.get("pilots"), named.get("prior"), values[len(names) :]
+    def parts(values: Any) -> tuple[Any, ...]:
+        named = dict(zip(names, values[4:], strict=False))
+        return values[:4], named.get("pilots"), named.get("prior"), values[4 + len(names) :]
 
     def fill(*arrays: np.ndarray) -> None:
-        inputs, pilots, prior, weights = parts(arrays[:-1])
-        known = np.zeros((1, 1), inputs.y.dtype)
+        given, pilots, prior, weights = parts(arrays[:-1])
+        if unchecked:
+            shapes.check(task.sizes, *given)
+        known = np.zeros((1, 1), given[0].dtype)
         if pilots is not None:
-            known = np.ascontiguousarray(pilots.ravel()[layout.pilots] * ~layout.sends_data)
-        arguments = layout.tables, layout.shape[0], grid.Inputs(*inputs, known), prior, arrays[-1]
-        grid.detect(bare.plan, bare.native_weights(*weights), *arguments, backend.num_threads())
+            known = pilots.ravel()[layout.pilots] * ~layout.sends_data
+        inputs = map(np.ascontiguousarray, (*shapes.received(task.sizes, given, np), known))
+        grid.detect(
+            bare.plan,
+            bare.native_weights(*weights),
+            layout.tables,
+            layout.shape[0],
+            grid.Inputs(*inputs),
+            None if prior is None else task.by_stream(prior, np),
+            task.by_stream(arrays[-1], np),
+            backend.num_threads(),
+        )
 
     def twin(*tensors: Tensor) -> list[Tensor]:
-        inputs, pilots, prior, weights = parts(tensors)
+        given, pilots, prior, weights = parts(tensors)
 
         def detector(*vectors: Any) -> Tensor:
             return bare.on_tensors(*vectors, None, *weights)
 
-        with backend.scope(inputs.y):
-            return [front_end.detect(detector, layout, inputs, pilots, prior, whiten=True)]
+        with backend.scope(given[0]):
+            return [_on_tensors(detector, task, given, pilots, prior, whiten=True)]
 
-    output, num_bits = prepared.plan.output, prepared.plan.geometry.num_bits
-    own = [num_bits] if output.bits else [] if output.hard else [2**num_bits]
-    shape = shapes.batch_size(batched, dynamic=True), len(layout.own), layout.num_data_symbols, *own
-    tensors = [*given.values(), *prepared.tensors]
-    return backend.on_host(fill, tensors, [(shape, output.output_dtype)], twin)[0]
+    batched = shapes.batched(*given) | ({} if prior is None else {"prior": prior})
+    shape = shapes.batch_size(batched, dynamic=True), *task.shape
+    tensors = [*given, *optional.values(), *prepared.tensors]
+    return backend.on_host(fill, tensors, [(shape, prepared.plan.output.output_dtype)], twin)[0]

@@ -25,9 +25,13 @@ __all__ = ["MBDFDetector", "MBDFDetectorWithPrior"]
 _register = keras.saving.register_keras_serializable(package="sionna_mbdf.ofdm")
 
 
+def _is_sorted(order: np.ndarray) -> bool:
+    return np.array_equal(order, np.arange(len(order)))
+
+
 def _permuted(x: Tensor, order: np.ndarray) -> Tensor:
     """The streams `order` of `x` [batch,N,...]."""
-    if np.array_equal(order, np.arange(x.shape[1])):
+    if len(order) == x.shape[1] and _is_sorted(order):
         return x
     return ops.take(x, lanes.constant(order, x, 0, "int32"), axis=1)
 
@@ -137,8 +141,11 @@ class _GridDetector(Layer):
         for name, value in {"y": y, "h_hat": h_hat, "err_var": err_var, "no": no, **more}.items():
             if value is None:
                 raise TypeError(f"{name} must be a tensor or an array, got None")
-        shapes.check(self.resource_grid, self.stream_management.num_rx, y, h_hat, err_var, no)
+        shapes.check(self._sizes(y, h_hat), y, h_hat, err_var, no)
         self._batch_size(y, h_hat, err_var, no, **more)
+
+    def _sizes(self, y: Any, h_hat: Any) -> shapes.Sizes:
+        return shapes.axis_sizes(self.resource_grid, self.stream_management.num_rx, y, h_hat)
 
     def _batch_size(
         self, y: Any, h_hat: Any, err_var: Any, no: Any, prior: Any = None, dynamic: bool = False
@@ -166,28 +173,33 @@ class _GridDetector(Layer):
 
     def _run(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Any = None) -> Any:
         form, layouts, given = self._format, self._layouts(), (y, h_hat, err_var, no)
-        inputs = shapes.received(self.resource_grid, self.stream_management.num_rx, *given)
-        batch = self._batch_size(*given, prior)
-        if prior is not None:
-            prior = keras.tree.map_structure(lambda x: backend.follow(x, y), prior)
-            prior = form.by_stream(prior, self._batch_size(*given, prior, dynamic=True))
+        sizes, batch = self._sizes(y, h_hat), self._batch_size(*given, prior)
         pilots = None
         if any(layout.has_known_streams for layout in layouts):
             pilots = backend.convert(self.resource_grid.pilot_pattern.pilots, self._cdtype)
             pilots = backend.follow(pilots, y)
+        order = np.concatenate([layout.own for layout in layouts])
+        if not form.is_list and len(layouts) == 1 and _is_sorted(order):  # nothing to rearrange
+            task = engines.Task(layouts[0], sizes, form.shapes()[0])
+            if prior is not None:
+                prior = backend.with_shape(prior, (prior.shape[0], *form.shapes(soft=True)[0]))
+            found = engines.detect(self.detector, task, given, pilots, prior)
+            return backend.with_shape(found, (batch, *task.shape))
 
+        if prior is not None:
+            size = self._batch_size(*given, prior, dynamic=True)
+            prior = keras.tree.map_structure(lambda x: backend.follow(x, y), prior)
+            prior = form.by_stream(prior, size)
         parts = []
         for detector, layout in zip(self.detectors, layouts, strict=True):
-            own_prior = None
-            if prior is not None:
-                own_prior = _permuted(prior, layout.own)
-                if self._other_detectors:
-                    own_prior = own_prior[..., : form.width(detector.num_bits_per_symbol)]
-            found = engines.detect(detector, layout, inputs, pilots, own_prior)
+            width = form.width(detector.num_bits_per_symbol)
+            shape = len(layout.own), form.num_data_symbols, width
+            task = engines.Task(layout, sizes, shape if form.has_width else shape[:2])
+            own = None if prior is None else _permuted(prior, layout.own)[..., :width]
+            found = engines.detect(detector, task, given, pilots, own)
             parts.append(form.padded(found) if form.has_width else found)
-        found = ops.concatenate(parts, axis=1) if self._other_detectors else parts[0]
-        order = np.argsort(np.concatenate([layout.own for layout in layouts]))
-        return form.by_transmitter(_permuted(found, order), batch)
+        found = ops.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+        return form.by_transmitter(_permuted(found, np.argsort(order)), batch)
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
         """The shape and dtype of the output, for functional models."""

@@ -10,6 +10,8 @@ from .. import backend
 from ..backend import Tensor
 from ..layers.checks import Shape
 
+Sizes = dict[str, Any]
+
 _RECEIVERS = ("batch_size", "num_rx", "num_rx_ant")
 _SENDERS = ("num_tx", "num_streams_per_tx")
 _Y = (*_RECEIVERS, "num_ofdm_symbols", "fft_size")
@@ -30,7 +32,7 @@ class Received(NamedTuple):
 
 
 def check_axes(
-    name: str, shape: Shape, axes: Sequence[str], sizes: dict[str, Any], shared: Sequence[str] = ()
+    name: str, shape: Shape, axes: Sequence[str], sizes: Sizes, shared: Sequence[str] = ()
 ) -> None:
     """Refuse a shape that differs from the known `sizes`; the `shared` axes may also be 1."""
     known = {axis: sizes[axis] for axis in axes if sizes.get(axis) is not None}
@@ -50,9 +52,9 @@ def _fits(shape: Shape, full: Shape) -> bool:
     return len(shape) <= len(full) and all(a in (1, b, None) or b is None for a, b in pairs)
 
 
-def _sizes(grid: ResourceGrid, num_rx: int, y: Any, h_hat: Any) -> dict[str, Any]:
+def axis_sizes(grid: ResourceGrid, num_rx: int, y: Any, h_hat: Any) -> Sizes:
     """The size of every axis but the batch."""
-    sizes: dict[str, Any] = {axis: int(getattr(grid, axis)) for axis in (*_Y[3:], *_H[3:])}
+    sizes: Sizes = {axis: int(getattr(grid, axis)) for axis in (*_Y[3:], *_H[3:])}
     antennas = [x.shape[2] for x in (y, h_hat) if len(x.shape) > 2 and x.shape[2] is not None]
     sizes |= {"num_rx": int(num_rx), "num_rx_ant": antennas[0] if antennas else None}
     # Like Sionna, count the streams: a TDL channel gives four users as one with four antennas.
@@ -63,9 +65,8 @@ def _sizes(grid: ResourceGrid, num_rx: int, y: Any, h_hat: Any) -> dict[str, Any
     return sizes
 
 
-def check(grid: ResourceGrid, num_rx: int, y: Any, h_hat: Any, err_var: Any, no: Any) -> None:
+def check(sizes: Sizes, y: Any, h_hat: Any, err_var: Any, no: Any) -> None:
     """Refuse inputs that do not fit the grid, whatever their batch sizes."""
-    sizes = _sizes(grid, num_rx, y, h_hat)
     check_axes("y", tuple(y.shape), _Y, sizes)
     check_axes("h_hat", tuple(h_hat.shape), _H, sizes, _SHARED)
     if not sizes["num_rx_ant"]:
@@ -111,11 +112,6 @@ def batch_size(inputs: dict[str, Any], dynamic: bool = False) -> Any:
     return size
 
 
-def _reshaped(x: Tensor, shape: Sequence[int]) -> Tensor:
-    """`x` with the given axes after the batch."""
-    return ops.reshape(x, (-1, *shape))
-
-
 def _settled(x: Tensor, full: Sequence[int]) -> Tensor:
     """`x` with the sizes `full` wherever an axis after the batch is of unknown size."""
     if None not in tuple(x.shape)[1:]:
@@ -124,23 +120,19 @@ def _settled(x: Tensor, full: Sequence[int]) -> Tensor:
     return backend.with_shape(ops.broadcast_to(x, (ops.shape(x)[0], *own)), (x.shape[0], *own))
 
 
-def received(
-    grid: ResourceGrid, num_rx: int, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor
-) -> Received:
-    """Bring checked inputs into the form that the front ends read."""
-    sizes = _sizes(grid, num_rx, y, h_hat)
-    full = [sizes[axis] for axis in _H[1:]]
-    y = backend.with_shape(y, (y.shape[0], *(sizes[axis] for axis in _Y[1:])))
-    if len(err_var.shape) < len(_H):
-        err_var = ops.reshape(err_var, (1,) * (len(_H) - len(err_var.shape)) + ops.shape(err_var))
-    if len(no.shape) < len(_RECEIVERS):
-        no = ops.reshape(no, ops.shape(no) + (1,) * (len(_RECEIVERS) - len(no.shape)))
+def received(sizes: Sizes, given: Sequence[Any], library: Any = ops) -> Received:
+    """Bring the checked inputs into the form that the front ends read, in Keras or in NumPy."""
+    (y, h_hat, err_var, no), full = given, [sizes[axis] for axis in _H[1:]]
+    if None in tuple(y.shape)[1:]:
+        y = backend.with_shape(y, (y.shape[0], *(sizes[axis] for axis in _Y[1:])))
+    err_var = library.reshape(err_var, (1,) * (7 - len(err_var.shape)) + library.shape(err_var))
+    no = library.reshape(no, library.shape(no) + (1,) * (3 - len(no.shape)))
     h_hat, err_var = _settled(h_hat, full), _settled(err_var, full)
     if tuple(err_var.shape[3:5]) not in ((1, 1), tuple(full[2:4])):
-        shape = ops.shape(err_var)
-        err_var = ops.broadcast_to(err_var, (*shape[:3], *full[2:4], *shape[5:]))
+        shape = library.shape(err_var)
+        err_var = library.broadcast_to(err_var, (*shape[:3], *full[2:4], *shape[5:]))
 
-    def merged(x: Tensor) -> Tensor:
-        return _reshaped(x, (*x.shape[1:3], x.shape[3] * x.shape[4], *x.shape[5:]))
+    def merged(x: Any) -> Any:
+        return library.reshape(x, (-1, *x.shape[1:3], x.shape[3] * x.shape[4], *x.shape[5:]))
 
     return Received(y, merged(h_hat), merged(err_var), _settled(no, full[:2]))

@@ -322,6 +322,20 @@ def test_a_factorisation_is_reused_only_for_the_same_channel_and_noise(shared, v
 
 
 @pytest.mark.tensorflow
+def test_sizes_that_are_known_only_at_run_time_are_checked_then():
+    import tensorflow as tf
+
+    link = make_link(batch=3)
+    layer, (y, h_hat, *_) = build(link, engine="native"), map(tensor, link.inputs)
+    signature = [tf.TensorSpec((None, *y.shape[1:]), y.dtype), tf.TensorSpec([None] * 7, y.dtype)]
+    function = tf.function(lambda y, h_hat: layer(y, h_hat, 0.0, 0.1), signature)
+    assert_close(function(y, h_hat), to_numpy(layer(y, h_hat, 0.0, 0.1)))
+    for wrong, message in ((h_hat[..., :5], "h_hat must have shape"), (h_hat[:2], "equal or 1")):
+        with pytest.raises(tf.errors.OpError, match=message):
+            function(y, wrong)
+
+
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("mode", MODES[1:])
 def test_compiled_with_unknown_sizes_and_pilots_in_a_variable(mode):
     import tensorflow as tf
