@@ -9,7 +9,7 @@ from ..backend import Tensor
 from ..core import lanes
 from ..core.linear import WIDE
 from ..core.readout import Readout
-from ..core.watch import UNLIMITED
+from ..rls_plan import UNLIMITED
 from .packets import from_lanes, to_lanes
 
 _LARGEST = 1e30

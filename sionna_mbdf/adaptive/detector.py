@@ -3,15 +3,12 @@
 from typing import Any
 
 from ..backend import Tensor
-from ..core import rls, watch
-from ..core.pair import Pair
 from ..detector import MBDFDetector
 from ..layers import checks
 from ..layers.base import register
-from ..published import PublishedMBDFDetector, decisions
-from . import alternation
-from .packets import from_lanes, narrowed, to_lanes, widened
-from .states import State
+from ..published import PublishedMBDFDetector
+from . import published_rule
+from .rules import Rule
 from .tracking import TrackingDetector
 
 _RULES = {"default": MBDFDetector, "published": PublishedMBDFDetector}
@@ -29,13 +26,16 @@ class AdaptiveMBDFDetector(TrackingDetector):
     then update the statistics, at a cost of O(M²). Soft output allows for the error of the
     estimate, and is differentiable through the whole recursion.
 
-    Slots run one after the other and packets side by side: use many packets, and XLA.
+    Soft output says nothing about a stream that the pilots have not sounded. Once decisions fit
+    no better than chance, as after a jump of the channel, it stays near zero until they fit
+    again or new pilots arrive. Slots run one after the other and packets side by side.
 
     Parameters
     ----------
     output, demapping_method, num_streams, constellation_type, num_bits_per_symbol,
-    constellation, hard_out, precision, llr_clip, extrinsic
-        As for `MBDFDetector`. The recursion always runs in double precision.
+    constellation, hard_out, precision, llr_clip, extrinsic, engine
+        As for `MBDFDetector`, but with one modulation for all streams. The recursion always
+        runs in double precision.
     forgetting_factor : float in (0, 1]
         λ. The statistics remember about 1/(1 − λ) slots; lower it for faster fading.
     rule : "default" or "published"
@@ -59,12 +59,12 @@ class AdaptiveMBDFDetector(TrackingDetector):
     y : [...,T,M], complex
         A slot that is all zero or not finite teaches nothing.
     pilots : [...,P,num_streams], complex
-        Sent in the first P < T slots. Without a state they must have rank `num_streams`; with
-        one, P may be zero.
+        Sent in the first P < T slots. P ≥ `num_streams`, or any P with a state.
     prior : optional, [...,T-P,num_streams,num_bits_per_symbol] or [...,T-P,num_streams,num_points]
         LLRs for bit output, logits for symbol output. The decisions that are learnt use it too.
     state : optional, [...,size], float64
-        From an earlier call. All batch dimensions broadcast.
+        From an earlier call. Zeros are a fresh start, and so is a state that the pilots
+        contradict. All batch dimensions broadcast.
 
     Output
     ------
@@ -119,6 +119,8 @@ class AdaptiveMBDFDetector(TrackingDetector):
                 f"{name}={options[name]!r} does not apply to AdaptiveMBDFDetector; leave it out"
             )
         options.update(llr_clip=llr_clip, extrinsic=extrinsic, trainable=self.trainable)
+        if rule == "default":
+            options.update(engine=engine)
         weigh_decisions = rule == "default" if weigh_decisions is None else weigh_decisions
         self._add_detector(_RULES[rule](*shared, **options), weigh_decisions)
         self.num_branches = self._detector.num_branches
@@ -132,67 +134,29 @@ class AdaptiveMBDFDetector(TrackingDetector):
     def beta(self, value: Any) -> None:
         self._detector.beta = value
 
+    @property
+    def noise_scale(self) -> Tensor:
+        """The default rule's current factor on the noise that it has learnt. Assign to set it."""
+        return self._detector.noise_scale if self.rule == "default" else 1.0
+
+    @noise_scale.setter
+    def noise_scale(self, value: Any) -> None:
+        if self.rule != "default":
+            raise AttributeError(f"noise_scale={value!r} needs rule='default', got {self.rule!r}")
+        self._detector.noise_scale = value
+
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again, with the current β."""
         options = {k: v for k, v in self._detector.get_config().items() if k not in _NOT_ADAPTIVE}
         return options | super().get_config()
 
-    def _start(self, num_antennas: int, num_streams: int, like: Tensor) -> Any:
-        channel = super()._start(num_antennas, num_streams, like)
-        if self.rule == "default":
-            return channel
-        return alternation.start(channel, self._detector._variant, self.num_branches)
-
-    def _learn(self, known: Any, slot: rls.Sample) -> Any:
-        return (rls.update if self.rule == "default" else alternation.learn)(known, slot)
-
     def _state_size(self, num_antennas: int, num_streams: int) -> int:
         size = super()._state_size(num_antennas, num_streams)
         if self.rule == "default":
             return size
-        variant = self._detector._variant
-        sets = 1 + (variant.num_stages > 1 and variant.later is not None)
-        taps = sets * num_streams**2 * self.num_branches
-        return size + 2 * (num_antennas * (num_antennas + num_streams) + taps)
+        return size + published_rule.num_rows(self._detector, num_antennas)
 
-    def _advance(self, state: State, energy: Tensor) -> Any:
+    def _rule(self, inputs: dict[str, Tensor]) -> Rule:
         if self.rule == "default":
-            return state.known
-        outlook = watch.outlook(state.channel, state.watch, self.forgetting_factor, energy)
-        return self._alternate(state.known, outlook, energy)[0]
-
-    def _alternate(
-        self, known: alternation.State, outlook: watch.Outlook, energy: Tensor
-    ) -> tuple[alternation.State, alternation.Receiver]:
-        """Steps 5 and 6 of Table II.
-
-        The order ignores streams not yet sounded. They often tie, and rounding would rank them.
-        """
-        s = outlook.s
-        channel = narrowed(outlook.h, self._rdtype), narrowed(s, self._rdtype)
-        order = self._detector._order_operand(*channel).tensor
-        order = to_lanes(order) if len(order.shape) == 3 else order[..., None, None]
-        beta = self._detector._beta_operand(energy).tensor[..., None, None]
-        return alternation.advance(known, s, beta, order, self._detector._variant)
-
-    def _detect(
-        self, known: Any, outlook: watch.Outlook, energy: Tensor, y: Tensor, *prior: Tensor
-    ) -> tuple[Any, Tensor]:
-        if self.rule == "default":
-            return super()._detect(known, outlook, energy, y, *prior)
-        readout, received = self._readout, widened(y)
-        given = to_lanes(prior[0]) if prior else None
-        points = None
-        if not self._modulation.is_grid() or (prior and not readout.bits):
-            points = Pair.of(self._modulation.points(y))[:, None, None]
-        alphabet = self._modulation.alphabet(points, self._rdtype)
-        known, receiver = self._alternate(known, outlook, energy)
-        beliefs = readout.beliefs(alphabet, given, receiver.h.re[0])
-        branches, best, gain, variance = alternation.detect(
-            receiver, received, *beliefs, alphabet, self._detector._variant, self._rdtype
-        )
-        if readout.hard:
-            output = readout.decisions(alphabet, decisions.chosen(branches.decision.code, best))
-        else:
-            output = self._detector._soft(alphabet, branches.z, best, gain, variance, given)
-        return known, from_lanes(output)
+            return super()._rule(inputs)
+        return published_rule.Published(self._detector, inputs["points"], "prior" in inputs)

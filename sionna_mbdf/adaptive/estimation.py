@@ -3,15 +3,17 @@
 from typing import Any
 
 import keras
+import numpy as np
 
 from .. import backend
 from ..backend import Tensor
-from ..core import watch
+from ..layers import engine as engines
 from ..layers.base import register
+from ..layers.detector import Detector
+from . import host
 from . import packets as packing
-from . import states
 from .base import RLSLayer
-from .packets import Packets, narrowed
+from .packets import Packets
 from .tracking import TrackingDetector
 
 
@@ -35,15 +37,19 @@ class RLSChannelEstimator(RLSLayer):
         Estimate a full covariance matrix, for interference, in place of one variance.
     return_state : bool
         Also return the state.
+    engine : "auto", "native" or "tensor"
+        As for `MBDFDetector`.
 
     Input
     -----
     y : [...,P,M], complex
         A slot that is all zero or not finite teaches nothing.
     pilots : [...,P,K], complex
-        Without a state they must have rank K. With one, P may be zero.
+        P ≥ K, or any P with a state. Until pilots of rank K have been seen, `s` is so large
+        that a detector learns nothing.
     state : optional, [...,size], float64
-        From an earlier call of this layer, or of a detector that tracks the same way.
+        From an earlier call of this layer, or of a detector that tracks the same way. Zeros
+        are a fresh start, and so is a state that the pilots contradict.
         All batch dimensions broadcast.
 
     Output
@@ -84,13 +90,13 @@ class RLSChannelEstimator(RLSLayer):
         packets = Packets((y, 2), (pilots, 2), (state, 1))
         inputs = [packets.flatten(y, 2), packets.flatten(pilots, 2)]
         inputs += [] if state is None else [packets.flatten(state, 1)]
-        outputs = backend.recomputed(self._run, *inputs)
+        recursion = self._recursion(pilots.shape[-1])
+        if engines.use_native(self.engine, y):
+            size = self._state_size(y.shape[-1], pilots.shape[-1])
+            outputs = host.estimate(recursion, size, inputs)
+        else:
+            outputs = backend.recomputed(recursion.estimate, *inputs)
         return tuple(map(packets.restore, outputs[: 2 + self.return_state]))
-
-    def _run(self, y: Tensor, pilots: Tensor, state: Tensor | None = None) -> list[Tensor]:
-        new = self._train(y, pilots, state, 1.0)
-        s = watch.admitted(new.channel, new.watch, self.forgetting_factor)
-        return [narrowed(x, self._rdtype) for x in (new.channel.h, s)] + [states.packed(new)]
 
     def compute_output_spec(self, y: Any, pilots: Any, state: Any = None) -> tuple[Any, ...]:
         """The shapes and dtypes of the output, for functional models."""
@@ -118,7 +124,7 @@ class DecisionDirectedDetector(TrackingDetector):
     extrinsic : bool
         Whether the soft output of `detector` leaves out the prior, which is then added to it
         for the decisions. False for Sionna's `MaximumLikelihoodDetector`.
-    forgetting_factor, weigh_decisions, colored_noise, return_state
+    forgetting_factor, weigh_decisions, colored_noise, return_state, engine
         As for `AdaptiveMBDFDetector`.
 
     Input
@@ -170,8 +176,19 @@ class DecisionDirectedDetector(TrackingDetector):
             detector = keras.saving.deserialize_keras_object(detector)
         if not callable(detector):
             raise TypeError(f"detector must be callable as detector(y, h, s), got {detector!r}")
+        if isinstance(detector, Detector):
+            self._check_like(detector)
         self._add_rls(forgetting_factor, colored_noise, return_state, engine)
         self._add_detector(detector, weigh_decisions)
+
+    def _check_like(self, detector: Detector) -> None:
+        """Refuse one of our own detectors whose output would be misread."""
+        for name in ("output", "hard_out", "num_streams", "num_bits_per_symbol"):
+            own, other = (
+                x._config.values.get(name, x.num_bits_per_symbol) for x in (self, detector)
+            )
+            if np.any(np.array(other) != own):
+                raise ValueError(f"{name} must be that of the detector, {other!r}, got {own!r}")
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again."""

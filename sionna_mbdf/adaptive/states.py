@@ -11,10 +11,9 @@ from keras import ops
 
 from ..backend import Tensor
 from ..core import records, rls
-from ..core.watch import FORMAT, Watch
+from ..core.watch import Watch
+from ..rls_plan import ADDED_ROWS, FORMAT
 from .packets import from_lanes, to_lanes
-
-ADDED = len(Watch._fields) + 1  # rows that format 1 lacks
 
 
 class State(NamedTuple):
@@ -32,7 +31,7 @@ class State(NamedTuple):
 def size(num_antennas: int, num_streams: int, colored: bool) -> int:
     """The size of a packed state that knows a channel only."""
     residual = num_antennas**2 if colored else 1
-    return 2 * (num_streams * (num_antennas + num_streams) + residual) + 3 + ADDED
+    return 2 * (num_streams * (num_antennas + num_streams) + residual) + 3 + ADDED_ROWS
 
 
 def packed(state: State) -> Tensor:

@@ -1,5 +1,6 @@
-"""The decision-directed loop: train on the pilots, then detect a slot and learn from it."""
+"""The layer around the decision-directed loop: its checks, its rule and its engine."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -7,28 +8,25 @@ from keras import ops
 
 from .. import backend
 from ..backend import Tensor
-from ..core import rls, watch
-from ..core.linear import WIDE
-from ..core.pair import Pair
-from ..core.readout import finite
+from ..detector import MBDFDetector
 from ..layers import checks
+from ..layers import engine as engines
 from ..layers.detector import Detector
-from . import decisions, states
+from ..layers.options import Setting
+from . import host
 from . import packets as packing
 from .base import RLSLayer
-from .packets import Packets, narrowed, over_time, widened
-from .states import State
-
-_WEIGHTLESS = -1e4  # a log-weight with which a slot neither teaches nor makes forget
+from .packets import Packets
+from .rules import Foreign, MultiBranch, Rule
 
 
 class TrackingDetector(RLSLayer, Detector):
     """Runs `self._detector`, which has Sionna's call, on a channel estimate that it feeds."""
 
+    weigh_decisions = Setting(checks.flag)
+
     def _add_detector(self, detector: Any, weigh_decisions: bool) -> None:
-        self._detector = detector
-        self.weigh_decisions = checks.flag("weigh_decisions", weigh_decisions)
-        self._config.add(weigh_decisions=self.weigh_decisions)
+        self._detector, self.weigh_decisions = detector, weigh_decisions
 
     def _check(self, y: Any, pilots: Any, prior: Any = None, state: Any = None) -> None:
         self._check_packet(y, pilots, state, "T", num_streams=self.num_streams)
@@ -51,7 +49,9 @@ class TrackingDetector(RLSLayer, Detector):
         inputs = {"y": (y, 2), "pilots": (pilots, 2), "prior": (prior, 3), "state": (state, 1)}
         packets = Packets(*inputs.values())
         flat = {k: packets.flatten(x, rank) for k, (x, rank) in inputs.items() if x is not None}
-        output, state = map(packets.restore, self._differentiably(flat))
+        output, state = map(
+            packets.restore, self._run(flat | {"points": self._modulation.points(y)})
+        )
         return (output, state) if self.return_state else output
 
     def compute_output_spec(self, y: Any, pilots: Any, prior: Any = None, state: Any = None) -> Any:
@@ -61,78 +61,45 @@ class TrackingDetector(RLSLayer, Detector):
         output = self._output_spec((*batch, slots))
         return (output, self._state_spec(batch, y, pilots)) if self.return_state else output
 
-    def _differentiably(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """`_run`, such that a tape outside a compiled function can differentiate it.
+    def _rule(self, inputs: dict[str, Tensor]) -> Rule:
+        """What detects a slot of this call."""
+        detector, y = self._detector, inputs["y"]
+        ours = type(detector) is MBDFDetector and detector.precision == self.precision
+        if not ours or detector._needs_orders or detector.engine not in ("auto", self.engine):
+            return Foreign(self._ask, self._rdtype)
+        return MultiBranch(detector._prepared(y.shape[-1], "prior" in inputs, y), self.num_streams)
 
-        That needs all variables as explicit inputs. Custom points may hide one, and a layer
-        that is not built has yet to make its own.
-        """
-        hidden = self._modulation.kind == "custom" or not getattr(self._detector, "built", True)
-        if self._readout.hard or hidden or not backend.under_xla():
-            return self._run(**inputs)
-        weights = self.weights
+    def _run(self, inputs: dict[str, Tensor]) -> Sequence[Tensor]:
+        """The output and the packed state, for flattened `inputs`."""
+        y, readout, rule = inputs["y"], self._readout, self._rule(inputs)
+        recursion = self._recursion(self.num_streams, self.weigh_decisions)
+        size = self._state_size(y.shape[-1], self.num_streams)
+        native = engines.use_native(self.engine, y, rule.unsupported)
+        if native and not isinstance(rule, Foreign):
+            slots = ops.shape(y)[1] - inputs["pilots"].shape[1]
+            shape = ops.shape(y)[0], slots, *self._output_spec(()).shape
+            return host.track(recursion, rule, readout, size, shape, inputs)
 
-        def run(*tensors: Tensor) -> tuple[Tensor, Tensor]:
-            with keras.StatelessScope(list(zip(weights, tensors[len(inputs) :], strict=True))):
-                return self._run(**dict(zip(inputs, tensors, strict=False)))
+        # For a tape outside a compiled function, the loop needs all variables as explicit inputs.
+        weights, hidden = [], False
+        if isinstance(rule, Foreign):  # custom points may hide one, as does a layer not yet built
+            hidden = self._modulation.kind == "custom" or not getattr(self._detector, "built", True)
+            weights = self.weights
+        tensors = list(rule.tensors) or [backend.convert(w, w.dtype) for w in weights]
 
-        values = [backend.convert(w, w.dtype) for w in weights]
-        return backend.recomputed(run, *inputs.values(), *values)
+        def run(*values: Tensor) -> Sequence[Tensor]:
+            given, own = dict(zip(inputs, values, strict=False)), values[len(inputs) :]
+            if native and isinstance(rule, Foreign):
+                return host.track_in_steps(recursion, rule, readout, size, **given)
+            return recursion.track(rule.bound(own), readout, **given)
 
-    def _run(
-        self, y: Tensor, pilots: Tensor, prior: Tensor | None = None, state: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The output and the packed state for flattened inputs."""
-        points = Pair.of(self._modulation.points(y)).cast(WIDE)
-        energy = ops.mean(points.abs2())
+        def run_without_variables(*values: Tensor) -> Sequence[Tensor]:
+            with keras.StatelessScope(list(zip(weights, values[len(inputs) :], strict=False))):
+                return run(*values)
 
-        def track(old: State, y: Tensor, *prior: Tensor) -> tuple[State, list[Tensor]]:
-            outlook = watch.outlook(old.channel, old.watch, self.forgetting_factor, energy)
-            known, output = self._detect(old.known, outlook, energy, y, *prior)
-            new, output = self._review(old._replace(known=known), points, y, output, *prior)
-            return new, [output]
-
-        num_pilots = pilots.shape[1]
-        new = self._train(y[:, :num_pilots], pilots, state, energy)
-        data = [y[:, num_pilots:]] + ([] if prior is None else [prior])
-        new, (output,) = over_time(track, new, data, [self._readout.output_dtype])
-        return output, states.packed(new)
-
-    def _review(
-        self, old: State, points: Pair, y: Tensor, output: Tensor, prior: Tensor | None = None
-    ) -> tuple[State, Tensor]:
-        """Learn from the `output` for one slot, and limit it as far as the estimate is in doubt."""
-        readout, energy, received = self._readout, ops.mean(points.abs2()), widened(y)
-        unknown = watch.unsounded(old.channel, energy)
-        decided = decisions.decided(readout, output, prior, unknown)
-        x = watch.without(unknown, points.map(ops.take, decided.index, 0))
-        hold = ops.all(unknown, axis=0)
-        if readout.hard:
-            new_watch = watch.after_hard_decision(old.watch, old.channel)
-        else:
-            slot = rls.sample(received, x, self.forgetting_factor, 0.0 * decided.errors)
-            sounded = old.channel._replace(h=watch.without(unknown[None], old.channel.h))
-            new_watch, verdict = watch.after_decision(
-                old.watch, sounded, slot, decided.errors, energy, len(points)
-            )
-            hold = hold | verdict.lost
-            limit = ops.where(unknown, 0.0, verdict.limit)
-            limit = ops.where(finite(received.abs2()), limit, watch.UNLIMITED)
-            output = decisions.limited(readout, output, prior, limit)
-        # NaN in the output survives the products, and has the slot left out.
-        log_weight, excess = (
-            z * float(self.weigh_decisions) for z in (-decided.errors, decided.excess)
-        )
-        log_weight = ops.where(hold, _WEIGHTLESS, log_weight)
-        slot = rls.sample(received, x, self.forgetting_factor, log_weight, excess)
-        return State(self._learn(old.known, slot), new_watch), output
-
-    def _detect(
-        self, known: Any, outlook: watch.Outlook, energy: Tensor, y: Tensor, *prior: Tensor
-    ) -> tuple[Any, Tensor]:
-        """What is known, and the output, for one slot. `energy` is that of the constellation."""
-        h, s = (narrowed(z, self._rdtype) for z in (outlook.h, outlook.s))
-        return known, self._ask(y, h, s, *prior)
+        if readout.hard or hidden or not backend.under_xla():
+            return run(*inputs.values(), *tensors)
+        return backend.recomputed(run_without_variables, *inputs.values(), *tensors)
 
     def _ask(self, y: Tensor, h: Tensor, s: Tensor, *prior: Tensor) -> Tensor:
         """The checked output of the detector."""

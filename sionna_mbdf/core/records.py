@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from keras import ops
 
 from ..backend import Tensor
-from . import lanes
 from .pair import Pair
+from .steps import step
+
+staged = step
 
 Record = TypeVar("Record")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def leaves(record: Any) -> list[Tensor]:
@@ -43,21 +44,6 @@ def mapped(function: Callable[..., Tensor], *records: Record) -> Record:
 def where(condition: Tensor, a: Record, b: Record) -> Record:
     """`a` in the lanes where `condition` holds, else `b`."""
     return mapped(functools.partial(ops.where, condition), a, b)
-
-
-def staged(function: Function) -> Function:
-    """Have a compiler finish all results of `function` before it goes on: see `lanes.stored`."""
-
-    def store(part: Any) -> Any:
-        if isinstance(part, tuple):
-            return _like(part, map(store, part))
-        return part.stored() if isinstance(part, Pair) else lanes.stored(part)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return store(function(*args, **kwargs))
-
-    return cast(Function, call)
 
 
 def _like(record: tuple[Any, ...], parts: Any) -> Any:

@@ -11,16 +11,10 @@ import numpy as np
 from keras import ops
 
 from ..backend import Tensor
+from ..rls_plan import CEILING, GUESS_WEIGHT, GUESSED_NOISE, START
 from . import lanes, linear
 from .pair import Pair
-from .records import staged
-
-# P starts at this multiple of I, relative to the power of its input: no prior knowledge.
-START = 1e8
-CEILING = 1e12
-# K pilots leave no residual. Until there is one, the noise is this share of the received power.
-GUESSED_NOISE = 0.1
-GUESS_WEIGHT = 1e-5
+from .steps import step
 
 
 class Channel(NamedTuple):
@@ -94,14 +88,14 @@ def outer(a: Pair, b: Pair) -> Pair:
     return a[:, None].times_conj(b[None])
 
 
-@staged
+@step
 def usable(y: Pair, x: Pair, log_weight: Tensor = 0.0) -> Tensor:
     """Whether a slot can teach anything: `y` is not zero, and everything is finite."""
     power = lanes.total(y.abs2())
     return (power > 0.0) & ops.isfinite(power + lanes.total(x.abs2()) + log_weight)
 
 
-@staged
+@step
 def sample(
     y: Pair, x: Pair, forgetting: float, log_weight: Tensor = 0.0, excess: Tensor = 0.0
 ) -> Sample:
@@ -121,7 +115,7 @@ def sample(
     return Sample(y.map(kept) * scale, x.map(kept) * scale, kept(weight), forgotten, kept(excess))
 
 
-@staged
+@step
 def diagonal(root: Pair) -> Tensor:
     """The diagonal of root·rootᴴ."""
     return lanes.total(root.transposed().abs2())
@@ -145,7 +139,7 @@ def restrained(root: Pair, forgetting: Tensor, power: Tensor = 1.0) -> tuple[Pai
     ], forgetting
 
 
-@staged
+@step
 def _restraint(root: Pair, forgetting: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     power = ops.stop_gradient(power + ops.zeros_like(forgetting))
     size = ops.stop_gradient(diagonal(root)) * power
@@ -154,7 +148,7 @@ def _restraint(root: Pair, forgetting: Tensor, power: Tensor) -> tuple[Tensor, T
     return probe, ops.where(lanes.largest(size) > CEILING, 1.0, forgetting)
 
 
-@staged
+@step
 def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]:
     """The matrix inversion lemma on a square root of P, for the input `x`.
 
@@ -162,18 +156,18 @@ def potter(root: Pair, x: Pair, forgetting: Tensor) -> tuple[Pair, Pair, Tensor]
     """
     projected = linear.adjoint_times(root, x)
     direction = linear.times(root, projected)
-    inverse, step, growth = _potter_factors(projected, forgetting)
-    root = (root - outer(direction * step, projected)) * growth
+    inverse, stride, growth = _potter_factors(projected, forgetting)
+    root = (root - outer(direction * stride, projected)) * growth
     return root, direction * inverse, forgetting * inverse
 
 
-@staged
+@step
 def _potter_factors(projected: Pair, forgetting: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     alpha = forgetting + lanes.total(projected.abs2())
     return 1.0 / alpha, 1.0 / (alpha + ops.sqrt(forgetting * alpha)), ops.rsqrt(forgetting)
 
 
-@staged
+@step
 def error_of(known: Channel, slot: Sample) -> Pair:
     """What the estimate leaves unexplained."""
     return slot.y - linear.times(known.h, slot.x)
@@ -205,7 +199,7 @@ def update(old: Channel, slot: Sample) -> Channel:
     )
 
 
-@staged
+@step
 def covariance(known: Channel, forgetting: float, symbol_energy: Tensor = 1.0) -> Pair:
     """The covariance [M,M] of y − h·x for the next vector: noise plus estimation error."""
     size, noise = len(known.h), known.noise

@@ -6,31 +6,16 @@ prevent that: `unsounded`, `after_decision` and `contradicted`. They change noth
 model holds, and gradients take their outcome as given.
 """
 
-import math
 from typing import NamedTuple
 
 from keras import ops
 
+from .. import rls_plan as plan
 from ..backend import Tensor
 from . import lanes, linear, records, rls
 from .pair import Pair
-from .records import staged
 from .rls import Channel, Sample, ratio
-
-# An entry of P's diagonal above the first shows a null space of the pilots. Above the second,
-# one decision would outweigh all that the pilots have said about the stream.
-SINGULAR, WEAK = rls.START / 100, 8.0
-# Real noise is not Gaussian far out in its tails, so more antennas than this add no certainty.
-MOST_ANTENNAS = 4
-# A misfit counts as raised from this multiple of the usual one, and one slot as at most `SPIKE`.
-RAISED, SPIKE = 2.0, 16.0
-# The alarm sums log-likelihood ratios of four times the usual misfit against the usual one.
-SLOPE, OFFSET = 0.75, math.log(4)
-LOST, LOUDEST = 12.0, 36.0
-# The usual misfit is a mean over about 500 slots, to which the detector's own doubt adds 6.
-MEMORY, CLAIM = 0.998, 6.0
-UNLIMITED = 1e30
-FORMAT = 2.0  # of a packed state with a watch
+from .steps import step
 
 
 class Watch(NamedTuple):
@@ -80,33 +65,33 @@ def start(like: Tensor) -> Watch:
     return Watch(*[ops.zeros_like(like)] * 4)
 
 
-@staged
+@step
 def unsounded(known: Channel, energy: Tensor) -> Tensor:
     """The streams [K] whose column the pilots leave open, or cannot tell from zero."""
     spread = rls.diagonal(known.root)
-    error = spread * known.squares / (known.freedom + rls.GUESS_WEIGHT)
+    error = spread * known.squares / (known.freedom + plan.GUESS_WEIGHT)
     column = lanes.total(known.h.abs2()) / (3 * len(known.h))
     drowned = (error > column) | (error * energy > known.power)
-    return (spread > SINGULAR) | (drowned & (spread * energy > WEAK))
+    return (spread > plan.SINGULAR) | (drowned & (spread * energy > plan.WEAK))
 
 
-@staged
+@step
 def outlook(known: Channel, watch: Watch, forgetting: float, energy: Tensor) -> Outlook:
     """The channel for a detector. Unknown streams are left to show up as noise."""
     unknown = unsounded(known, energy)
     h, root = without(unknown[None], known.h), without(unknown[:, None], known.root)
     s = rls.covariance(known._replace(root=root), forgetting, energy)
-    raised = ops.where((watch.recent > RAISED) & (watch.alarm <= LOST), watch.recent, 1.0)
+    raised = ops.where((watch.recent > plan.RAISED) & (watch.alarm <= plan.LOST), watch.recent, 1.0)
     blind = ops.cast(ops.all(unknown, axis=0), linear.WIDE)  # then there may be no noise either
     return Outlook(h, (s * raised).plus_diagonal(blind), unknown)
 
 
 def admitted(known: Channel, watch: Watch, forgetting: float) -> Pair:
     """The covariance [M,M] for whoever uses `known.h` as it is: huge if that is not to be done."""
-    useless = (lanes.largest(rls.diagonal(known.root)) > SINGULAR) | (watch.alarm > LOST)
-    raised = ops.where(watch.recent > RAISED, watch.recent, 1.0)
+    useless = (lanes.largest(rls.diagonal(known.root)) > plan.SINGULAR) | (watch.alarm > plan.LOST)
+    raised = ops.where(watch.recent > plan.RAISED, watch.recent, 1.0)
     s = rls.covariance(known, forgetting) * raised
-    return s.plus_diagonal(ops.where(useless, 1e4 * known.power, 0.0))
+    return s.plus_diagonal(ops.where(useless, plan.USELESS * known.power, 0.0))
 
 
 def without(unknown: Tensor, z: Pair) -> Pair:
@@ -114,7 +99,7 @@ def without(unknown: Tensor, z: Pair) -> Pair:
     return z.map(lambda part: ops.where(unknown, 0.0, part))
 
 
-@staged
+@step
 def after_pilot(watch: Watch, known: Channel, slot: Sample) -> Watch:
     """The watch after a slot of known symbols, which `known` has yet to learn."""
     known, slot = records.mapped(ops.stop_gradient, (known, slot))
@@ -129,7 +114,7 @@ def after_hard_decision(watch: Watch, known: Channel) -> Watch:
     return watch._replace(recent=recent)
 
 
-@staged
+@step
 def after_decision(
     watch: Watch, known: Channel, slot: Sample, errors: Tensor, energy: Tensor, size: int
 ) -> tuple[Watch, Verdict]:
@@ -142,32 +127,33 @@ def after_decision(
     cell = ops.stop_gradient(energy) / size
     fit, antennas = _fit(known, slot), _antennas(known)
     gain = lanes.total(lanes.total(known.h.abs2())) / (len(slot.y) * len(slot.x))
-    calm, was_lost = watch.recent <= RAISED, watch.alarm > LOST
+    calm, was_lost = watch.recent <= plan.RAISED, watch.alarm > plan.LOST
     # Once `s` has been raised, the detector's doubt is an echo of the misfit, and no excuse.
-    claimed = ops.where(calm, ratio(3.0 * errors * cell * gain, known.noise), 0.0)
-    usual = 1.0 + ops.relu(watch.surplus + CLAIM * claimed) / (watch.slots + CLAIM)
+    claimed = ops.where(calm, ratio(plan.ERROR_COST * errors * cell * gain, known.noise), 0.0)
+    usual = 1.0 + ops.relu(watch.surplus + plan.CLAIM * claimed) / (watch.slots + plan.CLAIM)
     surprise = fit.misfit * fit.proven / usual
     fair = surprise * fit.share
     chance = _against_chance(known, fit.error, cell, size)
 
-    # After a silence P would excuse any misfit, just when decisions teach the most.
-    seen = surprise * ops.maximum(fit.share, 0.25)
-    evidence = ops.minimum(seen, chance * ops.where(was_lost, 4.0, 2.0))
-    alarm = ops.where(fair < 1.0, watch.alarm * (1.0 - antennas / 8), watch.alarm)
-    alarm = ops.clip(alarm + antennas * (SLOPE * evidence - OFFSET), 0.0, LOUDEST)
-    ordinary = calm & (alarm <= LOST)
-    surplus = ops.minimum(fit.misfit * fit.share, SPIKE * usual) - 1.0
+    seen = surprise * ops.maximum(fit.share, plan.LEAST_SHARE)
+    evidence = ops.minimum(seen, plan.CHANCE * ops.where(was_lost, 2.0 * chance, chance))
+    alarm = ops.where(fair < 1.0, watch.alarm * (1.0 - antennas / plan.RELIEF), watch.alarm)
+    alarm = ops.clip(alarm + antennas * (plan.SLOPE * evidence - plan.OFFSET), 0.0, plan.LOUDEST)
+    ordinary = calm & (alarm <= plan.LOST)
+    surplus = ops.minimum(fit.misfit * fit.share, plan.SPIKE * usual) - 1.0
     new = Watch(
         _recent(watch, known, fair),
         alarm,
-        ops.where(ordinary, MEMORY * watch.surplus + surplus, watch.surplus),
-        ops.where(ordinary, MEMORY * watch.slots + 1.0, watch.slots),
+        ops.where(ordinary, plan.MEMORY * watch.surplus + surplus, watch.surplus),
+        ops.where(ordinary, plan.MEMORY * watch.slots + 1.0, watch.slots),
     )
     new = records.where(slot.weight > 0.0, new, watch)
-    lost = new.alarm > LOST
-    outlier = (fair > ops.maximum(watch.recent, 1.0) * (RAISED + 12.0 / antennas)) & (chance > 0.5)
-    limit = 1.0 / ops.maximum(ops.square(chance), 0.5)
-    return new, Verdict(lost, ops.where(lost | outlier, limit, UNLIMITED))
+    lost = new.alarm > plan.LOST
+    outlier = (fair > ops.maximum(watch.recent, 1.0) * (plan.RAISED + plan.TAIL / antennas)) & (
+        chance * plan.CHANCE > 1.0
+    )
+    limit = 1.0 / ops.maximum(ops.square(chance), 1.0 / plan.WIDEST)
+    return new, Verdict(lost, ops.where(lost | outlier, limit, plan.UNLIMITED))
 
 
 def contradicted(old: Channel, watch: Watch, fresh: Channel, gap: Tensor, energy: Tensor) -> Tensor:
@@ -177,24 +163,28 @@ def contradicted(old: Channel, watch: Watch, fresh: Channel, gap: Tensor, energy
     includes the state: on one channel, by at most a noise variance per stream (Chow's test).
     """
     antennas = _antennas(old)
-    weight, guess = ops.minimum(old.freedom, 8.0 / antennas), 2.0 / antennas
-    squares = fresh.squares + weight * old.noise + guess * 0.02 * fresh.power
+    weight, guess = ops.minimum(old.freedom, plan.PROOF / antennas), plan.PROOF / 4 / antennas
+    squares = fresh.squares + weight * old.noise + guess * plan.LEAST_NOISE * fresh.power
     noise = squares / (fresh.freedom + weight + guess)
     streams = ops.minimum(fresh.count, float(len(old.root)))
     complete = ~ops.any(unsounded(fresh, energy), axis=0)
-    return (gap > noise * (2.0 * streams + 12.0 / antennas)) | ((watch.alarm > LOST) & complete)
+    return (gap > noise * (plan.RAISED * streams + plan.TAIL / antennas)) | (
+        (watch.alarm > plan.LOST) & complete
+    )
 
 
-@staged
+@step
 def _antennas(known: Channel) -> Tensor:
     """How many independent values the noise of a slot holds; one, with a strong interferer."""
     if len(known.residual) == 1:
-        return ops.zeros_like(known.count) + min(len(known.h), MOST_ANTENNAS)
+        return ops.zeros_like(known.count) + min(len(known.h), plan.MOST_ANTENNAS)
     spread = lanes.total(lanes.total(known.residual.abs2()))
-    return ops.clip(ratio(ops.square(known.squares * len(known.h)), spread), 1.0, MOST_ANTENNAS)
+    return ops.clip(
+        ratio(ops.square(known.squares * len(known.h)), spread), 1.0, plan.MOST_ANTENNAS
+    )
 
 
-@staged
+@step
 def _fit(known: Channel, slot: Sample) -> Fit:
     error = rls.error_of(known, slot)
     leverage = lanes.total(linear.adjoint_times(known.root, slot.x).abs2())
@@ -202,33 +192,20 @@ def _fit(known: Channel, slot: Sample) -> Fit:
         error,
         ratio(lanes.total(error.abs2()) / len(error), known.noise),
         slot.forgetting / (slot.forgetting + leverage),
-        known.freedom / (known.freedom + 8.0 / _antennas(known)),
+        known.freedom / (known.freedom + plan.PROOF / _antennas(known)),
     )
 
 
 def _recent(watch: Watch, known: Channel, misfit: Tensor) -> Tensor:
-    """A running mean over about 30 values, which chance does not double."""
-    misfit = ops.minimum(misfit, SPIKE * ops.maximum(watch.recent, 1.0))
-    return watch.recent + (misfit - watch.recent) * _antennas(known) / 16
+    misfit = ops.minimum(misfit, plan.SPIKE * ops.maximum(watch.recent, 1.0))
+    return watch.recent + (misfit - watch.recent) * _antennas(known) / plan.WINDOW
 
 
-def chance_factors(num_antennas: int, num_streams: int, size: int) -> tuple[float, float]:
-    """The weights of the error along the streams, and of all of it, in `_against_chance`.
-
-    By the rate-distortion bound, Q points fit a random number to 1/Q of its power, and Q^K
-    vectors fit a random y to Q^(−K/M). The closer K is to M, the more the streams help each
-    other. Noise on many antennas must not weigh more than its part along the streams does.
-    """
-    load = min(num_streams / num_antennas, 1.0)
-    along = math.exp(0.7 * load)
-    return along, min(size ** (load - 1.0), load * along)
-
-
-@staged
+@step
 def _against_chance(known: Channel, error: Pair, cell: Tensor, size: int) -> Tensor:
     """The squared error, in multiples of what decisions reach on a y that is unrelated to h."""
     columns = lanes.total(known.h.abs2())
     along = lanes.total(ratio(linear.adjoint_times(known.h, error).abs2(), columns))
-    first, second = chance_factors(len(error), len(known.root), size)
+    first, second = plan.chance_factors(len(error), len(known.root), size)
     worse = ops.maximum(along * first, lanes.total(error.abs2()) * second)
     return ratio(worse, lanes.total(columns) * cell)

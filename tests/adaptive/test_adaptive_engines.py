@@ -1,0 +1,110 @@
+"""The two engines of the adaptive layers agree, on ordinary packets and on troubled ones."""
+
+import numpy as np
+import pytest
+from reference.rls_reference import packet
+from sionna.phy.mapping import Constellation
+from sionna.phy.mimo import LinearDetector
+from support import gaussian, tensor, to_numpy
+
+from sionna_mbdf import AdaptiveMBDFDetector, DecisionDirectedDetector, RLSChannelEstimator
+
+PSK = np.exp(2j * np.pi * (np.arange(8) + 0.3) / 8) * 1.5
+PUBLISHED = {"rule": "published", "num_branches": 2}
+
+
+def troubled(points=None):
+    """Two calls' `(y, pilots)` for 19 packets, most of which meet a trouble of their own."""
+    rng, given = np.random.default_rng(5), {} if points is None else {"points": points}
+    h = np.repeat(gaussian(rng, 19, 1, 4, 3), 19, axis=1)
+    h[0:3, 10:] = gaussian(rng, 3, 1, 4, 3)  # a jump among the data
+    h[3:6, 13:] = gaussian(rng, 3, 1, 4, 3)  # a jump between the calls
+    h[6, 10:] *= np.exp(0.15j)
+    link = packet(19, 19, 8, 4, 3, 4 if points is None else 3, snr_db=24, h=h, **given)
+    x, noise = link.x.copy(), link.y - (h @ link.x[..., None])[..., 0]
+    x[7, :8, 1], x[8, :8, 2] = 0, x[8, :8, 0]  # streams that are not sounded
+    x[9, :8, 0] *= 0.01
+    noise[10, 9:11] *= 30
+    noise[11, 7:] *= 4
+    y = (h @ x[..., None])[..., 0] + noise
+    y[12, 9, 0], y[13, 9:11], y[14, :13], y[15, 2, 1] = np.nan, 0, 0, np.inf
+    return (y[:, :13], x[:, :8]), (y[:, 13:], x[:, 13:17])
+
+
+def assert_alike(make, width=None, points=None):
+    """Both engines give the same output and state, in a first call and in one that goes on."""
+    calls, found = troubled(points), []
+    for engine in ("native", "tensor"):
+        layer, state, results = make(engine), None, []
+        for y, pilots in calls:
+            more, shape = {}, (19, y.shape[1] - pilots.shape[1], 3, width)
+            if isinstance(layer, RLSChannelEstimator):
+                y = y[:, : pilots.shape[1]]
+            elif width:
+                more["prior"] = np.random.default_rng(1).normal(size=shape)
+            *outputs, state = layer(tensor(y, "double"), pilots, state=state, **more)
+            if len(outputs) == 1:  # in a silent slot all decisions tie
+                outputs = [to_numpy(outputs[0]).copy()]
+                outputs[0][~y[:, pilots.shape[1] :].any(-1)] = 0
+            results += map(to_numpy, (*outputs, state))
+        found.append(results)
+    for native, expected in zip(*found, strict=True):
+        # Each packet has a scale of its own: the state of an unsounded stream is 1e4.
+        scale = np.nanmax(abs(expected), axis=tuple(range(1, expected.ndim)), keepdims=True) + 1
+        np.testing.assert_allclose(native / scale, expected / scale, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("output", "method", "width", "options"),
+    [
+        ("bit", "app", None, {"forgetting_factor": 0.95}),
+        ("bit", "app", 4, {"colored_noise": True, "extrinsic": False, "noise_scale": 1.5}),
+        ("symbol", "maxlog", 16, {"extrinsic": False, "num_survivors": 4}),
+        ("symbol", "app", None, {"hard_out": True, "beta": 0.8}),
+        ("bit", "app", None, {"ordering": [[2, 0, 1]], "weigh_decisions": False}),
+        ("bit", "app", None, PUBLISHED | {"num_branches": 3, "num_stages": 3}),
+        ("bit", "maxlog", 4, PUBLISHED | {"selection": "distance", "llr_choice": "selection"}),
+        ("symbol", "app", 16, PUBLISHED | {"colored_noise": True, "extrinsic": False}),
+        (
+            "bit",
+            "app",
+            None,
+            PUBLISHED
+            | {"filter_rule": "scaled", "selection": "summed_immse", "hard_out": True}
+            | {"pattern": ["sic", "pic"], "initial_decisions": "linear"}
+            | {"beta": [[0.9, 0.5, 1.0], [0.7, 0.8, 0.6]], "ordering": [[0, 1, 2], [2, 1, 0]]},
+        ),
+    ],
+)
+def test_adaptive_detector(output, method, width, options):
+    arguments = output, method, 3, "qam", 4
+    options = options | {"precision": "double", "return_state": True}
+    assert_alike(lambda engine: AdaptiveMBDFDetector(*arguments, engine=engine, **options), width)
+
+
+@pytest.mark.parametrize("rule", ["default", "published"])
+def test_custom_points(rule):
+    psk = Constellation("custom", 3, points=PSK, normalize=False, precision="double")
+    options = {"constellation": psk, "precision": "double", "return_state": True, "rule": rule}
+    assert_alike(lambda e: AdaptiveMBDFDetector("bit", "app", 3, engine=e, **options), points=PSK)
+
+
+def test_sionnas_detector_in_the_loop():
+    lmmse = LinearDetector("lmmse", "bit", "app", "qam", 4, precision="double")
+    options = {"precision": "double", "return_state": True}
+    assert_alike(lambda e: DecisionDirectedDetector(lmmse, "bit", 3, "qam", 4, engine=e, **options))
+
+
+@pytest.mark.parametrize("colored", [False, True])
+def test_estimator(colored):
+    options = {"colored_noise": colored, "forgetting_factor": 0.9, "return_state": True}
+    assert_alike(lambda engine: RLSChannelEstimator("double", engine=engine, **options))
+
+
+def test_an_engine_that_cannot_serve_says_why():
+    link = packet(slots=5, pilots=4)
+    options = {"rule": "published", "ordering": "vblast", "num_branches": 1}
+    with pytest.raises(ValueError, match=r"engine='native' cannot serve.*Table I or fixed orders"):
+        AdaptiveMBDFDetector("bit", "app", 2, "qam", 4, engine="native", **options)(*link.inputs)
+    found = AdaptiveMBDFDetector("bit", "app", 2, "qam", 4, **options)(*link.inputs)
+    assert tuple(found.shape) == (3, 1, 2, 4)
