@@ -37,6 +37,7 @@ layer_call = layer.layer_call
 
 convert = tensors.convert
 to_numpy = tensors.to_numpy
+shape_of = tensors.shape_of
 split = tensors.split
 join = tensors.join
 take = tensors.take

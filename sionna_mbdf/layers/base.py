@@ -24,7 +24,7 @@ def is_symbolic(x: Any) -> bool:
 
 
 def _holds_symbolic(x: Any) -> bool:
-    return any(map(_holds_symbolic, x)) if isinstance(x, list | tuple) else is_symbolic(x)
+    return any(map(_holds_symbolic, x)) if isinstance(x, (list, tuple)) else is_symbolic(x)
 
 
 def once_per_shape(check: Callable[..., None]) -> Callable[..., None]:
@@ -111,25 +111,21 @@ class Layer(backend.BaseLayer):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs.pop("training", None)
         inputs = self._parameters_of_call.bind(args, kwargs)
-        first = next(iter(inputs))
-        names = [k for k in self._complex_inputs + self._real_inputs if inputs.get(k) is not None]
-        for name in names:
-            if not is_symbolic(inputs[name]):
-                inputs[name] = self._cast(name, inputs[name])
-        reference = inputs[first]
-        with backend.scope(reference):
-            for name in names:
-                inputs[name] = backend.follow(inputs[name], reference)
+        first, symbolic = next(iter(inputs)), False
+        for name, value in inputs.items():
+            if value is None:
+                continue
+            if name in self._complex_inputs or name in self._real_inputs:
+                value = value if is_symbolic(value) else self._cast(name, value)
+                inputs[name] = value if name == first else backend.follow(value, inputs[first])
+            symbolic = symbolic or _holds_symbolic(value)
+        with backend.scope(inputs[first]):
             self._check(**inputs)
             rest = {k: x for k, x in inputs.items() if x is not None and k != first}
             # Keras's own `__call__` takes longer than detecting a small batch.
-            if (
-                not self._parameters_of_call.is_ours
-                or self._needs_keras_call()
-                or any(map(_holds_symbolic, inputs.values()))
-            ):
-                return super().__call__(reference, **rest)
-            return self._call_directly(reference, **rest)
+            if symbolic or not self._parameters_of_call.is_ours or self._needs_keras_call():
+                return super().__call__(inputs[first], **rest)
+            return self._call_directly(inputs[first], **rest)
 
     def _prefers_tensors(self) -> bool:
         return getattr(self, "engine", None) == "tensor" or not self._parameters_of_call.is_ours

@@ -18,8 +18,11 @@ from .tensors import with_shape
 _ALIGNMENT = 64
 
 
+@functools.cache
 def num_threads() -> int:
     """How many threads the user allows the backend for one operation."""
+    with tf.init_scope():
+        tf.constant(0)  # once TensorFlow has started, the number cannot change
     chosen = tf.config.threading.get_intra_op_parallelism_threads()
     variable = os.environ.get("TF_NUM_INTRAOP_THREADS", "")
     if chosen > 0 or (variable.isdigit() and int(variable)):

@@ -29,6 +29,12 @@ def to_numpy(x: Any) -> np.ndarray:
     return np.asarray(x)
 
 
+def shape_of(x: Tensor) -> tuple[Any, ...]:
+    """As `keras.ops.shape`, but without an operation if all sizes are known."""
+    sizes = tuple(x.shape)
+    return tuple(keras.ops.shape(x)) if None in sizes else sizes
+
+
 def split(z: Tensor) -> tuple[Tensor, Tensor]:
     """Real and imaginary part of a complex tensor."""
     return tf.math.real(z), tf.math.imag(z)
@@ -54,7 +60,8 @@ def follow(x: Tensor, reference: Tensor) -> Tensor:
 
 def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
     """Attach static sizes that shape inference has lost."""
-    return x if x.shape == tuple(shape) else tf.ensure_shape(x, shape)
+    known = x.shape.rank is not None and tuple(x.shape) == tuple(shape)
+    return x if known else tf.ensure_shape(x, shape)
 
 
 def scope(reference: Any = None) -> contextlib.AbstractContextManager[None]:

@@ -9,6 +9,7 @@ import torch
 
 from ..common import Tensor, Tensors
 from .compilers import is_observed
+from .tensors import scope
 
 
 def recomputed(function: Callable[..., Any], *inputs: Tensor) -> Any:
@@ -22,7 +23,8 @@ def constrain(variable: keras.Variable) -> None:
     value = variable.value
     # Reading a few numbers is much faster than the constraint.
     if not value.is_cpu or value.tolist() != getattr(variable, "_constrained", None):
-        value.data.copy_(variable.constraint(value.data))
+        with scope(value):
+            value.data.copy_(variable.constraint(value.data))
         variable._constrained = value.tolist() if value.is_cpu else None
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch.autograd import forward_ad
 
 from ..common import Fill, Obstacle, Output, Tensor, Tensors, Twin, tracing
 from .compilers import is_observed, unconverted
 from .tensors import scope
+
+_CPU = torch.device("cpu")
 
 
 def num_threads() -> int:
@@ -29,23 +32,35 @@ def on_host(
 ) -> list[Tensor]:
     if twin is None:
         return _run(fill, inputs, outputs)
-    if is_observed() or any(forward_ad.unpack_dual(x).tangent is not None for x in inputs):
+    if is_observed() or _has_tangents(inputs):
         return list(twin(*inputs))
     if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         return list(_Differentiable.apply((fill, outputs, twin), *inputs))
     return _run(fill, inputs, outputs)
 
 
+def _has_tangents(inputs: Tensors) -> bool:
+    if getattr(forward_ad, "_current_level", 0) < 0:
+        return False
+    return any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
+
+
+def _array(x: Tensor) -> np.ndarray:
+    plain = x.is_cpu and not (x.requires_grad or x.is_conj() or x.is_neg())
+    return x.contiguous().numpy(force=not plain)
+
+
 def _run(fill: Fill, inputs: Tensors, outputs: Sequence[Output]) -> list[Tensor]:
-    device = inputs[0].device
-    place = device if device.type == "meta" else "cpu"
+    first = inputs[0]
     results = [
-        torch.empty([int(n) for n in shape], dtype=getattr(torch, dtype), device=place)
+        torch.empty(
+            tuple(shape), dtype=getattr(torch, dtype), device="meta" if first.is_meta else _CPU
+        )
         for shape, dtype in outputs
     ]
-    if device.type != "meta" and any(x.numel() for x in results):
-        fill(*(x.contiguous().numpy(force=True) for x in inputs), *(x.numpy() for x in results))
-    return results if device.type == "cpu" else [x.to(device) for x in results]
+    if not first.is_meta and any(x.numel() for x in results):
+        fill(*map(_array, inputs), *(x.numpy() for x in results))
+    return results if first.is_cpu else [x.to(first.device) for x in results]
 
 
 class _Differentiable(torch.autograd.Function):

@@ -60,9 +60,9 @@ class BaseLayer(KerasLayer):
         return torch.nn.Module.__call__(self, *args, **kwargs)  # with the user's hooks
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        plain = all(isinstance(x, torch.Tensor) for x in (*args, *kwargs.values()))
-        direct = plain and not self._needs_keras_call()
-        return (self.call if direct else super().forward)(*args, **kwargs)
+        direct = all(isinstance(x, torch.Tensor) for x in (*args, *kwargs.values()))
+        remat = getattr(self, "_remat_mode", True)
+        return (self.call if direct and not remat else super().forward)(*args, **kwargs)
 
     def _track_variables(self) -> None:
         for variable in (*self._trainable_variables, *self._non_trainable_variables):

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import torch
 
+from .. import private
 from ..common import Tensor
 
 
@@ -21,6 +22,10 @@ def convert(x: Any, dtype: str) -> Tensor:
 
 def to_numpy(x: Any) -> np.ndarray:
     return x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)
+
+
+def shape_of(x: Tensor) -> tuple[Any, ...]:
+    return tuple(x.shape)
 
 
 def split(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,8 +91,11 @@ class scope:
     """
 
     def __init__(self, reference: Any = None) -> None:
-        placed = isinstance(reference, torch.Tensor)
-        self._device = keras.device(str(reference.device)) if placed else None
+        current = private.find("keras.src.backend.torch.ops.core", "get_device")
+        moves = isinstance(reference, torch.Tensor) and not (
+            reference.is_cpu and current is not None and current() == "cpu"
+        )
+        self._device = keras.device(str(reference.device)) if moves else None
 
     def __enter__(self) -> None:
         if self._device is not None:
