@@ -71,6 +71,7 @@ class Layer(backend.BaseLayer):
 
     _complex_inputs: ClassVar[tuple[str, ...]] = ()
     _real_inputs: ClassVar[tuple[str, ...]] = ()
+    _guard: options.Guard
 
     @options.guarded
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:

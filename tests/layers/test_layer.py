@@ -68,7 +68,6 @@ def test_batch_dimensions_broadcast(batches):
         ([(None, None), (None, 1), ()], [[(3, 700), (3, 1), ()]]),
     ],
 )
-@pytest.mark.slow("calls0-True")
 def test_unknown_batch_dimensions(jit, signature, calls):
     import tensorflow as tf
 
@@ -82,7 +81,6 @@ def test_unknown_batch_dimensions(jit, signature, calls):
 
 @pytest.mark.parametrize("mode", MODES[1:])
 @pytest.mark.parametrize(("output", "hard"), [("symbol", False), ("symbol", True)])
-@pytest.mark.slow("xla")
 def test_compiled_modes_agree_with_eager_for_other_options(mode, output, hard):
     link = draw(9, 3, 2, 2)
     prior = [np.random.default_rng(0).normal(size=(9, 2, 4))] * (not hard)
@@ -150,7 +148,9 @@ def test_a_sionna_constellation_stands_for_its_type():
         ({"constellation_type": "psk"}, r"constellation_type.*'qam'.*'psk'"),
         ({"num_bits_per_symbol": 3}, r"num_bits_per_symbol.*even.*3"),
         ({"num_bits_per_symbol": 14}, r"num_bits_per_symbol.*1 to 12.*14"),
-        ({"constellation": [1, -1]}, r"constellation.*Constellation.*\[1, -1\]"),
+        ({"constellation": [1, -1]}, r"constellation.*each of 4 streams.*\[1, -1\]"),
+        ({"constellation": [1, -1, 1j, -1j]}, r"constellation.*Constellation.*1"),
+        ({"constellation": np.array([1, -1])}, r"constellation.*Constellation.*1, -1\]"),
         ({"precision": "half"}, r"precision.*'single'.*'half'"),
         ({"hard_out": "yes"}, r"hard_out.*True or False.*'yes'"),
         ({"beta": 1.5}, r"beta.*\[0, 1\].*1.5"),
