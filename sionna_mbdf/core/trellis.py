@@ -13,7 +13,7 @@ from . import lanes
 
 # Input and output LLRs stay within the first bound, so no possible path comes near the second.
 LLR_LIMIT = 1e6
-_IMPOSSIBLE = -1e20
+IMPOSSIBLE = -1e20
 
 
 class Trellis:
@@ -78,7 +78,7 @@ def _state_metrics(
         return ops.reshape(new, (2 * num_states, batch)), [state]
 
     start = np.zeros((num_states, 2))
-    start[1:, : 2 if terminated else 1] = _IMPOSSIBLE
+    start[1:, : 2 if terminated else 1] = IMPOSSIBLE
     start = lanes.constant(start.ravel(), costs, 1) + ops.zeros_like(costs[0, 0, 0])
     both = lanes.stored(ops.stack([costs, ops.flip(costs, 2)], axis=3))[:, :, :, None]
     is_one = lanes.constant(trellis.bits.T[:, None], costs, dtype="bool")
@@ -89,7 +89,7 @@ def _state_metrics(
     return lanes.stored(states[0]), lanes.stored(ops.flip(states[1], 1))
 
 
-def extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> Tensor:
+def _extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> Tensor:
     """From LLRs [1+R,T,B] of the information and the coded bits, their extrinsic LLRs."""
     # The likelier value of a bit costs exactly nothing, so huge LLRs do not drown small ones.
     one = ops.where(llr < 0, llr, 0.0)
@@ -109,3 +109,16 @@ def extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> 
             sides[bits[j]].append(sum(others, metric))
         results.append(lanes.stored(_combine(sides[1], summed) - _combine(sides[0], summed)))
     return ops.clip(ops.stack(results), -LLR_LIMIT, LLR_LIMIT)
+
+
+def decode(trellis: Trellis, coded: Tensor, prior: Tensor, k: int, summed: bool) -> list[Tensor]:
+    """From LLRs [B,T·R] and [B,T], those of the `k` information bits and the extrinsic [B,T·R].
+
+    The trellis is terminated if k < T.
+    """
+    length, n = prior.shape[1], coded.shape[1]
+    llr = ops.concatenate([prior[..., None], ops.reshape(coded, (-1, length, n // length))], axis=2)
+    llr = ops.clip(ops.transpose(llr, (2, 1, 0)), -LLR_LIMIT, LLR_LIMIT)
+    found = backend.recomputed(lambda x: _extrinsic(trellis, x, k < length, summed), llr)
+    info = ops.transpose(found[0, :k] + llr[0, :k])
+    return [info, ops.reshape(ops.transpose(found[1:], (2, 1, 0)), (-1, n))]

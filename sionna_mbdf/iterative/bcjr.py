@@ -1,6 +1,7 @@
 """A soft-in soft-out decoder for Sionna's convolutional codes."""
 
 import copy
+import functools
 from typing import Any
 
 import keras
@@ -13,7 +14,10 @@ from ..backend import Tensor
 from ..core import batching, trellis
 from ..core.batching import Operand
 from ..layers import checks
+from ..layers import engine as engines
 from ..layers.base import Layer, register
+from ..layers.options import Setting
+from ..native import trellis as native_trellis
 
 
 def _code(encoder: Any) -> dict[str, Any]:
@@ -50,7 +54,8 @@ class SISOConvDecoder(Layer):
 
     The extrinsic LLR of a coded bit is what all other inputs say about it through the code.
     It is what a detector needs as its prior in an iterative receiver. The layer is
-    differentiable, and fastest under XLA. LLRs are log P(1)/P(0) and saturate at ±1e6.
+    differentiable. LLRs are log P(1)/P(0) and saturate at ±1e6. `algorithm`, `hard_out` and
+    `engine` can be assigned.
 
     Parameters
     ----------
@@ -62,6 +67,8 @@ class SISOConvDecoder(Layer):
         Return decisions on the information bits in place of their LLRs.
     precision : None, "single" or "double"
         `None` takes Sionna's global setting.
+    engine : "auto", "native" or "tensor"
+        Compiled CPU code or tensor operations. "auto" is native wherever that can serve.
 
     Input
     -----
@@ -90,25 +97,32 @@ class SISOConvDecoder(Layer):
 
     _real_inputs = ("llr_ch", "llr_a")
 
+    algorithm = Setting(lambda name, value: checks.option(name, value, ("log", "map", "maxlog")))
+    hard_out = Setting(checks.flag)
+    engine = Setting(lambda _, value: engines.checked(value))
+
     def __init__(
         self,
         encoder: ConvEncoder,
         algorithm: str = "log",
         hard_out: bool = False,
         precision: str | None = None,
+        *,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
         encoder = ConvEncoder(**encoder) if isinstance(encoder, dict) else encoder
         code = _code(encoder)
-        self._config.add(encoder=code, algorithm=None, hard_out=None)
-        self.algorithm, self.hard_out = algorithm, hard_out
+        self._config.add(encoder=code)
+        self.algorithm, self.hard_out, self.engine = algorithm, hard_out, engine
         self._num_outputs = len(code["gen_poly"])
         self._tail = len(code["gen_poly"][0]) - 1 if code["terminate"] else 0
         target, output = encoder.trellis.to_nodes, encoder.trellis.op_by_fromnode
         self._trellis = trellis.Trellis(
             backend.to_numpy(target), backend.to_numpy(output), self._num_outputs
         )
+        self._natively = native_trellis.Decoder(self._trellis)
 
     @property
     def gen_poly(self) -> tuple[str, ...]:
@@ -119,24 +133,6 @@ class SISOConvDecoder(Layer):
     def terminate(self) -> bool:
         """Whether codewords end in state zero."""
         return self._config.values["encoder"]["terminate"]
-
-    @property
-    def algorithm(self) -> str:
-        """The decoding rule; can be assigned."""
-        return self._config.values["algorithm"]
-
-    @algorithm.setter
-    def algorithm(self, value: str) -> None:
-        self._config.add(algorithm=checks.option("algorithm", value, ("log", "map", "maxlog")))
-
-    @property
-    def hard_out(self) -> bool:
-        """Whether the information bits are decided; can be assigned."""
-        return self._config.values["hard_out"]
-
-    @hard_out.setter
-    def hard_out(self, value: bool) -> None:
-        self._config.add(hard_out=checks.flag("hard_out", value))
 
     def _num_info_bits(self, n: int | None) -> int:
         return trellis.num_info_bits("the length of llr_ch", n, self._num_outputs, self._tail)
@@ -158,24 +154,29 @@ class SISOConvDecoder(Layer):
     def call(self, llr_ch: Tensor, llr_a: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Decode; the class docstring gives the shapes."""
         n = llr_ch.shape[-1]
-        k = self._num_info_bits(n)
-        llr_a = ops.zeros((k,), self._rdtype) if llr_a is None else llr_a
-        batch = batching.batch_shape([Operand(llr_ch, 1), Operand(llr_a, 1)])
-        coded = ops.broadcast_to(llr_ch, (*batch, n))
-        coded = ops.reshape(coded, (-1, k + self._tail, self._num_outputs))
-        steps = k + self._tail
-        prior = ops.pad(llr_a, [(0, 0)] * (len(llr_a.shape) - 1) + [(0, self._tail)])[..., :steps]
-        prior = ops.reshape(ops.broadcast_to(prior, (*batch, steps)), (-1, steps, 1))
-        llr = ops.transpose(ops.concatenate([prior, coded], axis=2), (2, 1, 0))
-        llr = ops.clip(llr, -trellis.LLR_LIMIT, trellis.LLR_LIMIT)
-
-        def decode(x: Tensor) -> Tensor:
-            return trellis.extrinsic(self._trellis, x, self._tail > 0, self.algorithm != "maxlog")
-
-        found = backend.recomputed(decode, llr)
-        info = ops.reshape(ops.transpose(found[0, :k] + llr[0, :k]), (*batch, k))
-        extrinsic = ops.reshape(ops.transpose(found[1:], (2, 1, 0)), (*batch, n))
+        k, steps = self._num_info_bits(n), n // self._num_outputs
+        if llr_a is None:
+            batch, prior = ops.shape(llr_ch)[:-1], ops.zeros_like(llr_ch[..., :steps])
+        else:
+            batch = batching.batch_shape([Operand(llr_ch, 1), Operand(llr_a, 1)])
+            prior = ops.pad(llr_a, [(0, 0)] * (len(llr_a.shape) - 1) + [(0, self._tail)])
+            prior = ops.broadcast_to(prior[..., :steps], (*batch, steps))
+            llr_ch = ops.broadcast_to(llr_ch, (*batch, n))
+        info, extrinsic = self._decode(
+            ops.reshape(llr_ch, (-1, n)), ops.reshape(prior, (-1, steps))
+        )
+        info, extrinsic = ops.reshape(info, (*batch, k)), ops.reshape(extrinsic, (*batch, n))
         return ops.cast(info > 0, self._rdtype) if self.hard_out else info, extrinsic
+
+    def _decode(self, coded: Tensor, prior: Tensor) -> list[Tensor]:
+        n, summed = coded.shape[1], self.algorithm != "maxlog"
+        k = self._num_info_bits(n)
+        twin = functools.partial(trellis.decode, self._trellis, k=k, summed=summed)
+        if not engines.use_native(self.engine, coded):
+            return twin(coded, prior)
+        fill = functools.partial(self._natively, summed)
+        outputs = [((ops.shape(coded)[0], size), self._rdtype) for size in (k, n)]
+        return backend.on_host(fill, [coded, prior], outputs, twin)
 
     def compute_output_spec(self, llr_ch: Any, llr_a: Any = None) -> tuple[keras.KerasTensor, ...]:
         """The shapes and dtypes of the outputs, for functional models."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import logsumexp
 from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder
 from support import MODES, gaussian_prior, gradients, labels, tensor, to_numpy
@@ -12,6 +14,7 @@ from sionna_mbdf import SISOConvDecoder, backend
 import keras
 
 K = 5
+ENGINES = ["native", "tensor"]
 CODES = [
     pytest.param({"gen_poly": poly, "rsc": rsc, "terminate": end}, id=f"{poly}-{rsc=}-{end=}")
     for poly in [("111", "101"), ("1011", "1101", "1111")]
@@ -40,9 +43,10 @@ def noisy(words):
 
 @pytest.mark.parametrize("code", [*CODES, {"gen_poly": ("1011011", "1111001")}])
 @pytest.mark.parametrize(("algorithm", "reduce"), [("log", logsumexp), ("maxlog", np.max)])
-def test_matches_brute_force(code, algorithm, reduce):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_matches_brute_force(code, algorithm, reduce, engine):
     encoder, words = codebook(code)
-    found = SISOConvDecoder(encoder, algorithm, precision="double")(*noisy(words))
+    found = SISOConvDecoder(encoder, algorithm, precision="double", engine=engine)(*noisy(words))
     for ours, exact in zip(found, brute_force(words, *noisy(words), reduce), strict=True):
         np.testing.assert_allclose(to_numpy(ours), exact.clip(-1e6, 1e6), atol=1e-10)
 
@@ -59,6 +63,26 @@ def test_information_bits_match_sionna(code, ours, theirs):
     )
     hard = SISOConvDecoder(encoder, ours, hard_out=True)(llr)[0]
     np.testing.assert_array_equal(to_numpy(hard), expected > 0)
+
+
+@settings(max_examples=20)
+@given(st.data())
+def test_the_engines_agree(data):
+    memory, outputs = data.draw(st.integers(1, 5)), data.draw(st.integers(2, 3))
+    taps = st.integers(2**memory, 2 ** (memory + 1) - 1).map("{:b}".format)
+    polynomials = data.draw(st.lists(taps, min_size=outputs, max_size=outputs))
+    rsc, terminate, maxlog, with_prior = (data.draw(st.booleans()) for _ in range(4))
+    encoder = ConvEncoder(polynomials, rsc=rsc, terminate=terminate)
+    batch, k = data.draw(st.integers(1, 40)), data.draw(st.integers(1, 12))
+    rng, size = np.random.default_rng(batch), data.draw(st.sampled_from([0.1, 3, 100]))
+    inputs = [size * rng.normal(size=(batch, outputs * (k + memory * terminate)))]
+    inputs += [rng.normal(size=k)] * with_prior
+    algorithm = "maxlog" if maxlog else "log"
+    results = [SISOConvDecoder(encoder, algorithm, engine=e)(*inputs) for e in ENGINES]
+    for ours, twin in zip(*results, strict=True):
+        np.testing.assert_allclose(
+            to_numpy(ours), to_numpy(twin), atol=2e-5 * (1 + size), rtol=1e-5
+        )
 
 
 @pytest.mark.parametrize("rsc", [False, True])
@@ -85,9 +109,10 @@ def test_assigned_options_act_and_are_saved():
 
 
 @pytest.mark.parametrize("code", CODES)
-def test_huge_llrs_decode(code):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_huge_llrs_decode(code, engine):
     encoder, words = codebook(code)
-    decoder = SISOConvDecoder(encoder)
+    decoder = SISOConvDecoder(encoder, engine=engine)
     for size in (1e4, np.inf):
         llr = size * (2 * words - 1)
         llr[:, 2] *= -1  # one bit is certain and wrong
@@ -117,7 +142,6 @@ def test_gradients_match_finite_differences_of_brute_force(mode):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 
@@ -135,17 +159,21 @@ def test_a_tape_outside_xla_with_an_unknown_batch_size():
 
 
 @pytest.mark.parametrize("batch", [(), (0,), (2, 1, 3, 2)])
-def test_batch_shapes(batch):
-    info, extrinsic = SISOConvDecoder(ConvEncoder())(np.ones((*batch, 8)), np.ones(4))
+@pytest.mark.parametrize("engine", ENGINES)
+def test_batch_shapes(batch, engine):
+    info, extrinsic = SISOConvDecoder(ConvEncoder(), engine=engine)(
+        np.ones((*batch, 8)), np.ones(4)
+    )
     assert (tuple(info.shape), tuple(extrinsic.shape)) == ((*batch, 4), (*batch, 8))
 
 
-def test_nan_stays_in_its_codeword():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_nan_stays_in_its_codeword(engine):
     encoder, words = codebook({})
     llr = noisy(words)[0]
-    clean = to_numpy(SISOConvDecoder(encoder)(llr)[0])
+    clean = to_numpy(SISOConvDecoder(encoder, engine=engine)(llr)[0])
     llr[0, 3] = np.nan
-    found = to_numpy(SISOConvDecoder(encoder)(llr)[0])
+    found = to_numpy(SISOConvDecoder(encoder, engine=engine)(llr)[0])
     assert np.isnan(found[0]).all()
     np.testing.assert_array_equal(found[1:], clean[1:])
 

@@ -1,0 +1,169 @@
+"""The BCJR algorithm in the log domain, with one codeword in each lane."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import backend
+from ..core.trellis import IMPOSSIBLE, LLR_LIMIT, Trellis
+from .simd import (
+    Array,
+    Value,
+    blocks,
+    clip,
+    exp,
+    kernel,
+    lane_rows,
+    largest,
+    log,
+    loop,
+    maximum,
+    minimum,
+    scratch,
+    tasks,
+    total,
+    var,
+    when,
+)
+
+
+class Tables(NamedTuple):
+    """A `Trellis` as lists of what to combine. The last axis has a state and a label."""
+
+    arriving: Any  # [S,2,2]: the edges into a state, by where they start
+    leaving: Any  # [S,2,2]: the edges out of a state, by where they end
+    labelled: Any  # [labels,edges,2]: the edges with a label; here the last axis is start and end
+    bits: Any  # [labels,1+R]
+    sides: Any  # [1+R,2,labels/2]: the labels in which a bit has a value
+
+
+def _tables(trellis: Trellis) -> Tables:
+    target, label = trellis.target.ravel(), trellis.label.ravel()
+    arriving = np.argsort(target, kind="stable").reshape(-1, 2)
+    labelled = np.argsort(label, kind="stable").reshape(len(trellis.bits), -1)
+    found = (
+        np.stack([arriving // 2, label[arriving]], axis=-1),
+        np.stack([trellis.target, trellis.label], axis=-1),
+        np.stack([labelled // 2, target[labelled]], axis=-1),
+        trellis.bits,
+        np.argsort(trellis.bits.T, kind="stable").reshape(trellis.bits.shape[1], 2, -1),
+    )
+    return Tables(*(np.ascontiguousarray(x, np.int64) for x in found))
+
+
+def _combine(count: Any, term: Callable[[Any], Value], summed: bool) -> Value:
+    """Log-sum-exp or maximum of `count` terms."""
+    top = largest(count, term)
+    return top + log(total(count, lambda i: exp(term(i) - top))) if summed else top
+
+
+def _advance(old: Array, new: Array, edges: Array, metrics: Array, summed: bool) -> None:
+    """One step of the forward or the backward recursion, normalised to a best state of zero."""
+    best = var(-np.inf, new.dtype)
+    for state in loop(new.shape[0]):
+        a, b = (old[edges[state, i, 0]] + metrics[edges[state, i, 1]] for i in range(2))
+        value = maximum(a, b)
+        if summed:
+            value = value + log(1.0 + exp(-abs(a - b)))
+        new[state] = value
+        best.set(maximum(best, value))
+    for state in loop(new.shape[0]):
+        new[state] = new[state] - best
+
+
+class _Section:
+    """One step of the trellis with the metrics of its `width` bits and of its labels."""
+
+    def __init__(self, code: Tables, width: int, dtype: str, summed: bool) -> None:
+        self._code, self._width, self._summed = code, width, summed
+        self._costs = scratch((width, 2), dtype)
+        self.metrics, self._around, self._others = (
+            scratch(code.bits.shape[0], dtype) for _ in range(3)
+        )
+
+    def load(self, llr: Array) -> None:
+        """The likelier value of a bit costs exactly nothing, so huge LLRs do not drown others."""
+        for j in range(self._width):
+            one = minimum(llr[j], 0.0)
+            self._costs[j, 0], self._costs[j, 1] = one - llr[j], one
+        for label in loop(self.metrics.shape[0]):
+            self.metrics[label] = self._cost(label, range(self._width))
+
+    def _cost(self, label: Value, places: Any) -> Value:
+        first, *others = (self._costs[j, self._code.bits[label, j]] for j in places)
+        return sum(others, first)
+
+    def extrinsic(self, alpha: Array, beta: Array) -> list[Value]:
+        """The extrinsic LLR of each bit, from the metrics of the states before and after."""
+        code = self._code
+        for label in loop(self.metrics.shape[0]):
+            edges = code.labelled[label]
+            self._around[label] = _combine(
+                edges.shape[0], lambda i, e=edges: alpha[e[i, 0]] + beta[e[i, 1]], self._summed
+            )
+        return [self._bit(j) for j in range(self._width)]
+
+    def _bit(self, j: int) -> Value:
+        others, sides = self._others, self._code.sides[j]
+        for label in loop(others.shape[0]):
+            rest = self._cost(label, (i for i in range(self._width) if i != j))
+            others[label] = self._around[label] + rest
+
+        def side(value: int) -> Value:
+            return _combine(sides.shape[1], lambda i: others[sides[value, i]], self._summed)
+
+        return clip(side(1) - side(0), -LLR_LIMIT, LLR_LIMIT)
+
+
+@kernel
+def bcjr(
+    code: Tables, coded: Any, prior: Any, info: Any, extrinsic: Any, outputs: int, summed: bool
+) -> None:
+    """See `Decoder`; `outputs` is R."""
+    (count, length), dtype = prior.shape, prior.dtype
+    num_states, k = code.leaving.shape[0], info.shape[1]
+    llr, posterior = scratch((length, 1 + outputs), dtype), scratch(length, dtype)
+    alpha, beta = scratch((length + 1, num_states), dtype), scratch((2, num_states), dtype)
+    section = _Section(code, 1 + outputs, dtype, summed)
+    for task in tasks(blocks(count)):
+        rows = lane_rows(task, count)
+        given, known, found, decoded = (x[rows] for x in (coded, prior, extrinsic, info))
+        spoilt = var(0.0, dtype)  # NaN if any input is
+        alpha[0], beta[0] = IMPOSSIBLE, 0.0
+        alpha[0, 0] = 0.0
+        for t in loop(length):
+            for j, value in enumerate(
+                [known[t], *(given[t * outputs + r] for r in range(outputs))]
+            ):
+                llr[t, j] = clip(value, -LLR_LIMIT, LLR_LIMIT)
+                spoilt += llr[t, j] * 0.0
+            section.load(llr[t])
+            _advance(alpha[t], alpha[t + 1], code.arriving, section.metrics, summed)
+        with when(k < length):  # a tail leads to state zero
+            beta[0] = alpha[0]
+        for i in loop(length):
+            t, after = length - 1 - i, beta[i & 1]
+            section.load(llr[t])
+            own, *others = section.extrinsic(alpha[t], after)
+            posterior[t] = own + llr[t, 0] + spoilt
+            for r, value in enumerate(others):
+                found[t * outputs + r] = value + spoilt
+            _advance(after, beta[1 - (i & 1)], code.leaving, section.metrics, summed)
+        for t in loop(k):
+            decoded[t] = posterior[t]
+
+
+class Decoder:
+    """Decodes arrays on one trellis."""
+
+    def __init__(self, trellis: Trellis) -> None:
+        self._code, self._outputs = _tables(trellis), trellis.bits.shape[1] - 1
+
+    def __call__(self, summed: bool, *arrays: np.ndarray) -> None:
+        """From LLRs `coded` [B,T·R] and `prior` [B,T], fill `info` [B,k] and `extrinsic` [B,T·R].
+
+        `arrays` are those four. The trellis is terminated if k < T.
+        """
+        work, threads = 20.0 * arrays[1].size * len(self._code.leaving), backend.num_threads()
+        bcjr(self._code, *arrays, self._outputs, summed, num_threads=threads, work=work)
