@@ -67,7 +67,8 @@ class Detecting:
 
     def __init__(self, detector: Any, inner: Any, num_bits: Any, extrinsic: Any) -> None:
         self.detector = detector
-        parameters = inspect.signature(getattr(detector, "call", detector)).parameters
+        function = getattr(detector, "call", getattr(detector, "forward", detector))
+        parameters = inspect.signature(function).parameters
         required = [
             name
             for name, p in parameters.items()
@@ -110,6 +111,8 @@ class Detecting:
 
     def check(self, inputs: Sequence[Any]) -> None:
         """Refuse inputs that do not fit."""
+        if getattr(self.detector, "return_state", False):  # it may have been assigned since
+            raise ValueError("detector must have return_state=False, got True")
         if isinstance(self.detector, Layer):
             self.detector._check(**dict(zip(self.names, inputs, strict=True)))
         elif self.names == ["y", "h", "s"]:

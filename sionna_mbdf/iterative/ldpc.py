@@ -1,6 +1,7 @@
 """Sionna's LDPC decoders in an iterative receiver."""
 
 import copy
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,11 +12,14 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPCBPDecoder
 from .. import backend
 from ..backend import Tensor, sionna_ldpc
 from ..core import lanes
+from ..layers import engine as engines
+from ..native import ldpc as native
 from .decoding import Decoding, State
 from .selection import Selection, columns
 
 # What Sionna gives the filler bits of a decoder without a limit on its LLRs.
 _CERTAIN = 1e4
+_UNLIMITED = 1e30
 
 
 class LDPC(Decoding):
@@ -31,7 +35,7 @@ class LDPC(Decoding):
         self._rule, schedule = sionna_ldpc.rule(decoder), sionna_ldpc.schedule(decoder)
         self.closed, self._flooding = self._rule is not None, schedule is None
         matrix = sparse.csr_matrix(decoder.pcm != 0).sorted_indices()
-        self._variables = matrix.indices
+        self._variables, self._graph = matrix.indices, native.graph(matrix, schedule)
         # A plain decoder knows no message: like Sionna's own call, it returns the codeword.
         sent, self._k = np.arange(decoder.num_vns), decoder.num_vns
         self._fillers = np.zeros(decoder.num_vns)
@@ -72,4 +76,15 @@ class LDPC(Decoding):
 
     def _propagate(self, nodes: Tensor, messages: State, engine: str) -> list[Tensor]:
         decoder = copy.copy(self.decoder)  # a gradient is traced later, and must see these options
-        return sionna_ldpc.resume(decoder, nodes, messages)
+
+        def twin(llr: Tensor, *old: Tensor) -> list[Tensor]:
+            return sionna_ldpc.resume(decoder, llr, old)
+
+        own_code = None if self._rule else "the decoder has callbacks or custom node updates"
+        if not engines.use_native(engine, nodes, own_code):
+            return twin(nodes, *messages)
+        limit = _UNLIMITED if decoder.llr_max is None else float(decoder.llr_max)
+        options = self._graph, str(self._rule), int(decoder.num_iter), limit
+        inputs, count = [nodes, *messages], ops.shape(nodes)[0]
+        outputs = [((count, x.shape[1]), backend.dtype_of(x)) for x in inputs]
+        return backend.on_host(functools.partial(native.propagate, *options), inputs, outputs, twin)

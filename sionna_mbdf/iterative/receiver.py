@@ -169,12 +169,13 @@ class IterativeReceiver(Layer):
         )
         first = plan.chains[0].decoding.decoder
         super().__init__(first.precision if precision is None else precision, **kwargs)
-        # Keras sees its own layers only: it would wrap Sionna 2's blocks and write them to files.
         self._plan = plan
         self._detector = detector if isinstance(detector, keras.layers.Layer) else None
         for name in _PARTS:
             given = getattr(self, name)
-            for part in given if isinstance(given, tuple) else [given]:
+            for i, part in enumerate(given if isinstance(given, tuple) else [given]):
+                if not isinstance(part, keras.layers.Layer):
+                    self._hold(f"{name}_{i}", part)
                 if getattr(part, "precision", self.precision) != self.precision:
                     raise ValueError(
                         f"{name} must have precision={self.precision!r}, got {part.precision!r}"

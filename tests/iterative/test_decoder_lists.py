@@ -14,7 +14,7 @@ from sionna_mbdf import IterativeReceiver, MBDFDetector, SISOConvDecoder, backen
 # isort: split
 import keras
 
-SLOTS, BATCH, NO = 24, 6, 0.2
+SLOTS, BATCH, NO = 24, 6, 0.1
 
 
 def channel(words, num_bits):
@@ -32,9 +32,9 @@ class Users:
     def __init__(self, num_bits):
         rng, self.num_bits = np.random.default_rng(1), num_bits
         sent = [SLOTS * m - padding for m, padding in zip(num_bits, (0, 2, 0), strict=True)]
-        self.ldpc = LDPC5GEncoder(20, sent[1])
+        self.ldpc = LDPC5GEncoder(sent[1] // 3, sent[1])
         self.kept = [np.ones(sent[0]), np.ones(sent[1]), np.resize([1, 1, 1, 0], sent[2] // 3 * 4)]
-        sizes = sent[0] // 2 - 2, 20, len(self.kept[2]) // 2 - 2
+        sizes = sent[0] // 2 - 2, self.ldpc.k, len(self.kept[2]) // 2 - 2
         self.bits = [rng.integers(2, size=(BATCH, k)) for k in sizes]
         self.orders = [rng.permutation(n) for n in sent]
         self.places = [np.flatnonzero(k)[p] for k, p in zip(self.kept, self.orders, strict=True)]

@@ -87,7 +87,6 @@ class Custom(keras.layers.Layer):
         (Custom, {"num_bits_per_symbol": 2, "detector_is_extrinsic": False}),
     ],
 )
-@pytest.mark.slow
 def test_iterating_removes_errors(make, options):
     interleaver = RandomInterleaver(3)
     link = make_link(conv(), 62, interleaver, batch=32)
@@ -106,7 +105,6 @@ def test_a_random_interleaver_under_xla_warns_and_fits_a_compiled_transmitter():
     assert errors(found, link) == 0
 
 
-@pytest.mark.slow
 def test_takes_the_adaptive_detector():
     interleaver, decoder = RandomInterleaver(3), SISOConvDecoder(conv())
     link = make_link(conv(), 2, interleaver, no=0.1, fixed=True)
@@ -215,17 +213,19 @@ def test_the_gradient_of_beta_matches_finite_differences():
 
 
 @pytest.mark.tensorflow
-@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 
-    link, receiver = training_case()
+    encoder = LDPC5GEncoder(22, 48)
+    link, detector = make_link(encoder, 22), MBDFDetector(*QPSK, beta=0.8, num_candidates=1)
+    decoders = [SISOConvDecoder(conv()), LDPC5GDecoder(encoder, hard_out=False, num_iter=2)]
+    receiver = IterativeReceiver(detector, decoders, RowColumnInterleaver(5), 2)
     inputs = [tensor(x) for x in link.inputs]
     signature = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in inputs]
     results = []
     for function in (receiver, tf.function(lambda *x: receiver(*x), signature, jit_compile=True)):
         with tf.GradientTape() as tape:
-            llr = function(*inputs)
+            llr = tf.stack(function(*inputs), axis=1)
             loss = cross_entropy(llr, link)
         results.append([llr, *tape.gradient(loss, receiver.trainable_variables)])
     for eager, xla in zip(*results, strict=True):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from coded_links import QPSK, block_errors, decode_in_passes, make_link, reloaded
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 from sionna.phy.fec.linear import LinearEncoder
 from sionna.phy.fec.utils import load_parity_check_examples
@@ -63,6 +65,29 @@ def test_callbacks_run_as_in_a_loop_of_sionnas_decoder():
     decoder, llr = LDPCBPDecoder(PCM, hard_out=False, num_iter=1, **options), weak_llrs(100)
     expected, _ = decoder(tensor(llr), msg_v2c=decoder(tensor(llr))[1])
     np.testing.assert_allclose(decode_in_passes(decoder, llr, 2)[0], to_numpy(expected), atol=1e-5)
+    with pytest.raises(ValueError, match=r"engine='native' cannot serve .* callbacks"):
+        decode_in_passes(decoder, llr, 2, engine="native")
+
+
+@settings(max_examples=12)
+@given(st.data())
+def test_the_engines_agree(data):
+    rng = np.random.default_rng(data.draw(st.integers(0, 1000)))
+    pcm = (rng.random((8, 16)) < 0.2) | np.tile(np.eye(8, dtype=bool), 2)
+    rules = st.sampled_from(["boxplus-phi", "boxplus", "minsum", "offset-minsum"])
+    groups = rng.permutation(8).reshape(data.draw(st.sampled_from([1, 2, 4])), -1)
+    decoder = LDPCBPDecoder(
+        pcm.astype(float),
+        cn_update=data.draw(rules),
+        cn_schedule=groups if len(groups) > 1 else "flooding",
+        hard_out=False,
+        num_iter=data.draw(st.integers(0, 2)),
+        llr_max=data.draw(st.sampled_from([3.0, 20.0])),
+        precision="double",
+    )
+    llr = rng.normal(-2, data.draw(st.sampled_from([1, 10])), (data.draw(st.integers(1, 30)), 16))
+    ours, twin = (decode_in_passes(decoder, llr, 2, engine=engine) for engine in ENGINES)
+    np.testing.assert_allclose(ours, twin, atol=1e-3)
 
 
 def test_iterating_gains_with_a_layered_schedule():
@@ -100,7 +125,8 @@ def test_nan_stays_in_its_codeword_and_infinity_decodes():
 
 @pytest.mark.parametrize("mode", MODES)
 def test_gradients_match_those_of_sionnas_decoder(mode):
-    schedule = SCHEDULES["flooding" if mode == "graph" else "reversed groups"]
+    # XLA cannot compile the other schedules of Sionna 1, whose code gives the gradient.
+    schedule = SCHEDULES["flooding" if mode == "xla" else "reversed groups"]
     decoder = LDPCBPDecoder(PCM, cn_schedule=schedule, hard_out=False, num_iter=1)
 
     def detect(y, h, s, prior):

@@ -103,3 +103,33 @@ def test_detectors_that_work_axis_by_axis_show_their_modulation(make):
     inputs = [tensor(x) for x in draw(6, 2, 2).inputs]
     expected = decoder(to_numpy(detector(*inputs)).swapaxes(0, 1).reshape(2, 24))[0]
     np.testing.assert_allclose(flat(IterativeReceiver(detector, decoder)(*inputs)), flat(expected))
+
+
+@pytest.mark.torch
+def test_pytorch_modules_inside_are_converted_trained_and_loaded():
+    import torch
+
+    class Scaled(torch.nn.Module):
+        num_bits_per_symbol = 2
+
+        def __init__(self):
+            super().__init__()
+            self.inner, self.gain = pic(), torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, y, h, s, prior):
+            return self.gain * self.inner(y, h, s, prior)
+
+    encoder = LDPC5GEncoder(24, 48)
+
+    def build():
+        decoder = LDPC5GDecoder(encoder, hard_out=False, num_iter=2)
+        receiver = IterativeReceiver(Scaled(), decoder, RowColumnInterleaver(4), 2)
+        return torch.nn.ModuleDict({"receiver": receiver}).to("cpu")
+
+    parent, fresh, inputs = build(), build(), make_link(encoder, 24).inputs
+    optimizer = torch.optim.SGD(parent.parameters(), 0.1)
+    parent["receiver"](*inputs).square().mean().backward()
+    optimizer.step()
+    fresh.load_state_dict(parent.state_dict())
+    assert fresh["receiver"].detector.gain.item() == parent["receiver"].detector.gain.item() < 1
+    assert all(x.is_meta for x in parent.to("meta")["receiver"].decoder.buffers())
