@@ -2,6 +2,7 @@
 
 import os
 import time
+from ast import literal_eval
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 import numpy as np
 
 from sionna_mbdf import MBDFDetector, backend
+from sionna_mbdf.backend.sionna_kbest import k_best
 
 # isort: split
 from sionna.phy import mimo
@@ -38,19 +40,17 @@ def transmit(rng: np.random.Generator, h: np.ndarray, num_bits: int, snr_db: flo
     return Link([backend.convert(x, "complex64") for x in (y, h, no * np.eye(antennas))], bits)
 
 
-def detector(name: str, streams: int, num_bits: int, hard: bool = False) -> Any:
+def detector(name: str, streams: int, num_bits: int, hard: bool = False, output: str = "bit") -> Any:
     """A detector from a name such as "K-Best 64" or "MBDF num_branches=2"."""
     kind, *words = name.split()
     if kind == "MBDF":
-        options = {key: int(value) for key, value in (word.split("=") for word in words)}
-        if "soft_feedback" in options:
-            options["soft_feedback"] = bool(options["soft_feedback"])
-        return MBDFDetector("bit", "app", streams, "qam", num_bits, hard_out=hard, **options)
+        options = {key: literal_eval(value) for key, value in (word.split("=") for word in words)}
+        return MBDFDetector(output, "app", streams, "qam", num_bits, hard_out=hard, **options)
     if kind == "K-Best":
         options = {"hard_out": hard, "use_real_rep": "real" in words}
-        return mimo.KBestDetector("bit", streams, int(words[0]), "qam", num_bits, **options)
+        return k_best(output, streams, int(words[0]), "qam", num_bits, **options)
     if kind == "EP":
-        return mimo.EPDetector("bit", num_bits, hard_out=hard)
+        return mimo.EPDetector(output, num_bits, hard_out=hard)
     if kind == "ML":
         return mimo.MaximumLikelihoodDetector("bit", "app", streams, "qam", num_bits, hard_out=hard)
     if kind == "MMSE-PIC":
@@ -63,6 +63,12 @@ def detector(name: str, streams: int, num_bits: int, hard: bool = False) -> Any:
 def bit_information(llr: np.ndarray, bits: np.ndarray) -> float:
     """1 − E[log₂(1 + exp(∓LLR))], with LLRs clipped to ±20."""
     return float(1 - np.mean(np.logaddexp(0, np.clip(llr, -20, 20) * (1 - 2 * bits))) / np.log(2))
+
+
+def at_best_clip(llr: np.ndarray, bits: np.ndarray) -> tuple[float, float]:
+    """The highest bit information that a bound on the LLRs gives, and that bound."""
+    clips = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20)
+    return max((bit_information(llr.clip(-clip, clip), bits), clip) for clip in clips)
 
 
 def seconds(function: Callable[..., Any], inputs: Sequence[Any]) -> float:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from common import (
     Link,
+    at_best_clip,
     backend,
     bit_information,
     detector,
@@ -20,8 +21,10 @@ from common import (
     transmit,
 )
 
-CHUNK = 2500
-SOFT = ("LMMSE", "EP", "K-Best 64", "MBDF")
+CHUNK = 8000  # symbols per call
+PEERS = ("LMMSE", "EP", "K-Best 64")
+OURS = ("MBDF", "MBDF num_survivors=32")
+COLUMNS = (*PEERS, "Its clip", *OURS, "MBDF − best peer")
 
 
 def channels(
@@ -45,10 +48,11 @@ def run(name: str, link: Link, hard: bool = False) -> np.ndarray:
     """The output of a detector, a chunk at a time."""
     y, h, s = link.inputs
     block = detector(name, *link.bits.shape[1:], hard)
-    if hard and name.startswith("K-Best") and not backend.TORCH:  # long enough to repay compiling
+    if name.startswith("K-Best") and not backend.TORCH:  # long enough to repay compiling
         block = backend.compiled(lambda *x, layer=block: layer(*x), "xla")
+    size = CHUNK // link.bits.shape[1] // (10 if link.bits.shape[2] > 6 else 1)
     with backend.no_gradient():
-        parts = [block(y[i : i + CHUNK], h[i : i + CHUNK], s) for i in range(0, len(y), CHUNK)]
+        parts = [block(y[i : i + size], h[i : i + size], s) for i in range(0, len(y), size)]
     return np.concatenate([backend.to_numpy(part) for part in parts])
 
 
@@ -73,17 +77,16 @@ def hard() -> None:
 def soft_row(h: np.ndarray, kind: str, num_bits: int, snr_db: float) -> None:
     """The bit information of ours and the peers on the channels `h`."""
     link = transmit(np.random.default_rng(2), h, num_bits, snr_db)
-    # Sionna's K-Best cannot be built for 16 streams of 16-QAM.
-    names = [name for name in SOFT if h.shape[2] < 16 or name != "K-Best 64"]
-    found = {name: bit_information(run(name, link), link.bits) for name in names}
-    lead = found["MBDF"] - max(found[name] for name in names[:-1])
-    cells = [f"{found[name]:.3f}" if name in found else "–" for name in SOFT]
-    print_row([label(h, num_bits, snr_db), kind, *cells, f"{lead:+.3f}"])
+    found = [bit_information(run(name, link), link.bits) for name in (*PEERS[:2], *OURS)]
+    k_best, clip = at_best_clip(run(PEERS[2], link), link.bits)
+    lead = found[2] - max(*found[:2], k_best)
+    cells = [f"{x:.4f}" for x in (*found[:2], k_best, *found[2:])]
+    print_row([label(h, num_bits, snr_db), kind, *cells[:3], clip, *cells[3:], f"{lead:+.4f}"])
 
 
 def soft() -> None:
     """Bit information on Rayleigh channels, 40,000 symbols each."""
-    print_table(["Link", "Channel", *SOFT, "MBDF − best peer"])
+    print_table(["Link", "Channel", *COLUMNS])
     for antennas, streams, num_bits, snr_db, kind in [
         (4, 4, 4, 12, "i.i.d."),
         (4, 4, 4, 17, "i.i.d."),
@@ -94,6 +97,9 @@ def soft() -> None:
         (8, 8, 4, 8, "i.i.d."),
         (16, 16, 4, 12, "i.i.d."),
         (16, 16, 4, 16, "i.i.d."),
+        (32, 32, 4, 12, "i.i.d."),
+        (32, 32, 4, 17, "i.i.d."),
+        (64, 32, 4, 8, "i.i.d."),
         (4, 4, 4, 15, "correlated"),
         (4, 4, 4, 21, "correlated"),
         (16, 8, 4, 14, "correlated"),
@@ -120,19 +126,19 @@ def ray_traced() -> None:
     response = response[power > 0] / np.sqrt(power[power > 0])[:, None, None]  # [user,M,carrier]
     users = np.argsort(rng.random((10000, len(response))))[:, :4]
     h = response[users, :, rng.integers(64, size=(10000, 1))].swapaxes(1, 2)
-    print_table(["Link", f"Channel ({len(response)} places)", *SOFT, "MBDF − best peer"])
+    print_table(["Link", f"Channel ({len(response)} places)", *COLUMNS])
     for snr_db in (8, 14, 20):
         soft_row(h, "ray-traced", 4, snr_db)
 
 
-def options(names: Sequence[str] = ("soft_feedback=0", "soft_feedback=1", "num_stages=2")) -> None:
-    """What soft feedback and a second stage add."""
+def options(names: Sequence[str] = ("soft_feedback=False", "soft_feedback=True", "num_stages=2", "num_branches=2")) -> None:
+    """What the guide and a second stage add, and what fewer branches lose."""
     print_table(["Link", *names])
     for size, snr_db in [(4, 12), (8, 8), (8, 12), (8, 15), (16, 12), (16, 16)]:
         rng = np.random.default_rng(5)
         h = gaussian(rng, 40000 // size, size, size)
         link = transmit(rng, h, 4, snr_db)
-        found = [bit_information(run(f"MBDF soft_feedback=0 {n}", link), link.bits) for n in names]
+        found = [bit_information(run(f"MBDF {n}", link), link.bits) for n in names]
         print_row([label(h, 4, snr_db), *(f"{value:.3f}" for value in found)])
 
 

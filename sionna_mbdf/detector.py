@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from keras import ops
@@ -14,16 +15,20 @@ from .layers import engine as engines
 from .layers.base import register
 from .layers.branching import BranchingDetector
 from .layers.prepared import Prepared
-from .ordering import VBLASTOrdering, WeakestFirstOrdering, _resolve
+from .ordering import StrongestFirstOrdering, VBLASTOrdering, WeakestFirstOrdering, _resolve
 from .plan import Geometry, Plan, Search
 
 # These rules fall out of the factorisation, so they cost no pass of their own.
 _FIRST: dict[type, Literal["weakest", "strongest"]] = {
     WeakestFirstOrdering: "weakest",
+    StrongestFirstOrdering: "strongest",
     VBLASTOrdering: "strongest",
 }
 
 MAX_PATHS = 4096
+# With more streams than this, candidates at the start of a branch no longer keep up with ML. The
+# last of the K branches starts at the strongest stream, which suits survivors, so it keeps some.
+_MANY, _LAST_SURVIVORS = 8, 32
 
 
 @register
@@ -148,9 +153,8 @@ class MBDFDetector(BranchingDetector):
         if num_survivors is not None:
             num_survivors = checks.count("num_survivors", num_survivors, MAX_PATHS // 4)
         if ordering is None:
-            alone = num_survivors is not None and num_branches in (None, 1)
-            ordering = "vblast" if alone else "weakest_first"
-        branches = _resolve(ordering, num_branches, self.num_streams, self.precision)
+            ordering = "weakest_first" if num_survivors is None else "strongest_first"
+        branches = _resolve(ordering, num_branches, self.num_streams, self.precision, engine)
         self._add_branches(*branches, num_stages, beta, per_stream=False)
         self.num_candidates = checks.count("num_candidates", num_candidates)
         self.num_survivors = num_survivors
@@ -163,6 +167,9 @@ class MBDFDetector(BranchingDetector):
             self.num_candidates, self.num_stages, list_weight, soft_feedback, num_survivors, first
         )
         self._check_paths()
+        plain = type(self.ordering) is WeakestFirstOrdering and num_survivors is None
+        if plain and self.num_branches == self.num_streams > _MANY and self.num_candidates > 1:
+            self._search = replace(self._search, last_survivors=_LAST_SURVIVORS)
         self._log_noise_scale = None
         if checks.flag("train_noise_scale", train_noise_scale):
             with backend.scope():

@@ -16,7 +16,7 @@ Examples
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
@@ -27,14 +27,17 @@ from .backend import Tensor
 from .core import batching, lanes, linear, orders
 from .core.pair import Pair
 from .layers import checks
+from .layers import engine as engines
 from .layers.base import Layer, register
 from .layers.detector import channel_operands, check_channel
+from .native import orders as native_orders
 
 __all__ = [
     "AllPermutationsOrdering",
     "ExhaustiveOrdering",
     "FixedOrdering",
     "MMSEDifferenceOrdering",
+    "StrongestFirstOrdering",
     "VBLASTOrdering",
     "WeakestFirstOrdering",
 ]
@@ -46,21 +49,25 @@ class _Ordering(Layer):
     """An ordering that gives `num_branches` orders or, for `None`, its own default."""
 
     _complex_inputs = ("h", "s")
+    _rule: ClassVar[str]  # its name in both engines
 
     def __init__(
-        self, num_branches: int | None = None, precision: str | None = None, **kwargs: Any
+        self,
+        num_branches: int | None = None,
+        precision: str | None = None,
+        *,
+        engine: str = "auto",
+        **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
+        self.engine = engines.checked(engine)
         if num_branches is not None:
             num_branches = checks.count("num_branches", num_branches)
         self.num_branches = num_branches
-        self._config.add(num_branches=num_branches)
+        self._config.add(num_branches=num_branches, engine=engine)
 
     def _counts(self, num_streams: int) -> tuple[int, int]:
         """The default and the largest number of orders."""
-        raise NotImplementedError
-
-    def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
         raise NotImplementedError
 
     def _repeats(self, num_streams: int, count: int) -> str | None:
@@ -86,16 +93,23 @@ class _Ordering(Layer):
 
     def call(self, h: Tensor, s: Tensor) -> Tensor:
         """The orders [...,L,K] for `h` [...,M,K] and `s` [...,M,M]."""
-        size = h.shape[-1]
+        size, count, rule = h.shape[-1], self._count(h.shape[-1]), self._rule
 
         def kernel(h: Pair, s: Pair) -> Tensor:
             known = linear.statistics(linear.whiten(h[:, 0], h, s))
             unit = linear.Gaussian(None, lanes.constant(np.ones(size), known.gram.re))
             estimate = orders.sanitised(linear.posterior(known, unit))
-            return self._rule(estimate, self._count(size))
+            return getattr(orders, rule)(estimate, count)
+
+        def fill(h: np.ndarray, s: np.ndarray, out: np.ndarray) -> None:
+            table = orders.permutations(size, None if rule == "exhaustive" else 1)
+            native_orders.order(rule, table, h, s, out, backend.num_threads())
 
         operands = channel_operands(size, ops.stop_gradient(h), ops.stop_gradient(s))
-        return batching.apply(kernel, operands, "int32", self._tile(size))
+        if not engines.use_native(self.engine, h):
+            return batching.apply(kernel, operands, "int32", self._tile(size))
+        shape = (*batching.batch_shape(list(operands.values())), count, size)
+        return backend.on_host(fill, [x.tensor for x in operands.values()], [(shape, "int32")])[0]
 
     def compute_output_spec(self, h: Any, s: Any) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""
@@ -130,22 +144,34 @@ class WeakestFirstOrdering(_Ordering):
     no prior. Inside `MBDFDetector` it ranks by the MMSE under the actual β and prior.
     """
 
+    _rule = "weakest_first"
+
     def _counts(self, num_streams: int) -> tuple[int, int]:
         return num_streams, num_streams
 
-    def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
-        return orders.weakest_first(estimate, count)
+
+@register
+class StrongestFirstOrdering(_Ordering):
+    """The default with `num_survivors`, by name "strongest_first". Up to K orders, 1 by default.
+
+    Branch l starts at the stream with the l-th least MMSE, and then always takes the strongest
+    stream left. So the first order is V-BLAST's.
+    """
+
+    _rule = "strongest_first"
+
+    def _counts(self, num_streams: int) -> tuple[int, int]:
+        return 1, num_streams
 
 
 @register
 class VBLASTOrdering(_Ordering):
     """One order, by name "vblast": always the least MMSE after cancelling the earlier streams."""
 
+    _rule = "strongest_first"
+
     def _counts(self, num_streams: int) -> tuple[int, int]:
         return 1, 1
-
-    def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
-        return orders.v_blast(estimate)
 
 
 @register
@@ -159,6 +185,8 @@ class MMSEDifferenceOrdering(_Ordering):
     orders, but at least 4 and at most 64.
     """
 
+    _rule = "mmse_difference"
+
     def _counts(self, num_streams: int) -> tuple[int, int]:
         return num_streams, min(max(math.factorial(num_streams), 4), 64)
 
@@ -170,9 +198,6 @@ class MMSEDifferenceOrdering(_Ordering):
             f"{num_streams} streams ('exhaustive' and 'all' repeat none)"
         )
 
-    def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
-        return orders.mmse_difference(estimate, count)
-
 
 @register
 class ExhaustiveOrdering(_Ordering):
@@ -181,14 +206,13 @@ class ExhaustiveOrdering(_Ordering):
     The distinct orders with the least sum of MMSEs under full feedback, best first.
     """
 
+    _rule = "exhaustive"
+
     def _counts(self, num_streams: int) -> tuple[int, int]:
         return num_streams, _num_permutations(self, num_streams)
 
     def _tile(self, num_streams: int) -> int:
         return max(4, min(512, 2**16 // math.factorial(num_streams)))
-
-    def _rule(self, estimate: linear.Posterior, count: int) -> Tensor:
-        return orders.exhaustive(estimate, count)
 
 
 @register
@@ -247,6 +271,7 @@ class FixedOrdering(_TableOrdering):
 
 _NAMED: dict[str, type[_Ordering]] = {
     "weakest_first": WeakestFirstOrdering,
+    "strongest_first": StrongestFirstOrdering,
     "vblast": VBLASTOrdering,
     "mmse_difference": MMSEDifferenceOrdering,
     "exhaustive": ExhaustiveOrdering,
@@ -255,7 +280,7 @@ _NAMED: dict[str, type[_Ordering]] = {
 
 
 def _resolve(
-    ordering: Any, num_branches: int | None, num_streams: int, precision: str
+    ordering: Any, num_branches: int | None, num_streams: int, precision: str, engine: str = "auto"
 ) -> tuple[keras.layers.Layer, int]:
     """The layer and the number of branches that a detector's two arguments stand for."""
     if num_branches is not None:
@@ -263,7 +288,9 @@ def _resolve(
     if isinstance(ordering, dict) and "class_name" in ordering:
         ordering = keras.saving.deserialize_keras_object(ordering)
     elif isinstance(ordering, str):
-        ordering = _NAMED[checks.option("ordering", ordering, _NAMED)](num_branches, precision)
+        ordering = _NAMED[checks.option("ordering", ordering, _NAMED)](
+            num_branches, precision, engine=engine
+        )
     elif isinstance(ordering, list | tuple | np.ndarray):
         ordering = FixedOrdering(list(ordering), num_branches, precision)
     if not isinstance(ordering, keras.layers.Layer):

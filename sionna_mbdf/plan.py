@@ -63,7 +63,10 @@ class Format:
 
 @dataclass(frozen=True)
 class Search:
-    """The options of `MBDFDetector`. Without orders, branches start at the `first` streams."""
+    """The options of `MBDFDetector`. Without orders, branches start at the `first` streams.
+
+    `last_survivors` is for the last branch alone, if the others have none.
+    """
 
     num_candidates: int
     num_stages: int
@@ -71,6 +74,7 @@ class Search:
     soft_feedback: bool | None
     num_survivors: int | None = None
     first: Literal["weakest", "strongest"] = "weakest"
+    last_survivors: int | None = None
 
     def for_size(self, num_antennas: int, num_streams: int) -> "Search":
         """The options with `soft_feedback` settled: by default, on wherever it pays."""
@@ -118,4 +122,5 @@ class Plan(NamedTuple):
         """How many paths the list holds at most."""
         count = min(self.search.num_candidates, 2**self.geometry.num_bits)
         each = max(count, (self.search.num_survivors or 0) * self.geometry.num_children)
-        return num_branches * each + (self.search.num_stages - 1) * num_streams * count
+        last = max(each, (self.search.last_survivors or 0) * self.geometry.num_children)
+        return (num_branches - 1) * each + last + (self.search.num_stages - 1) * num_streams * count

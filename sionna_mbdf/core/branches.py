@@ -18,7 +18,7 @@ from ..backend import Tensor
 from . import lanes
 from .linear import Posterior
 from .pair import Pair
-from .records import staged
+from .steps import step
 
 _DECIDED = 1e30
 
@@ -37,8 +37,16 @@ class Step(NamedTuple):
     feedback: Pair | None
     weight: Tensor
 
+    def of(self, which: slice) -> "Step":
+        """The step of some of the branches."""
+        if which == slice(None):
+            return self
+        stream, variance, error, feedback, weight = self
+        feedback = None if feedback is None else feedback[:, which]
+        return Step(stream[which], variance[which], error[which], feedback, weight[which])
 
-@staged
+
+@step
 def weakest(error: Tensor, count: int) -> Tensor:
     """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
     error = ops.stop_gradient(error)

@@ -58,12 +58,20 @@ def _search(
         weakness = estimate.error if search.first == "weakest" else -estimate.error
         order = branches.weakest(weakness, beta.shape[0])[:, None]
     steps = branches.factorise(estimate, beta, order)
-    positions = paths.Positions(estimate, steps, beta, alphabet, tables, dtype)
-    if search.num_survivors is None:
-        found = paths.follow(positions, search.num_candidates)
+
+    def follow(which: slice, limit: int | None) -> Paths:
+        own = [step.of(which) for step in steps]
+        positions = paths.Positions(estimate, own, beta[which], alphabet, tables, dtype)
+        if limit is None:
+            return paths.follow(positions, search.num_candidates)
+        return survivors.follow(positions, search.num_candidates, limit, plan.geometry.num_children)
+
+    if search.last_survivors is None:
+        found = follow(slice(None), search.num_survivors)
     else:
-        fan = plan.geometry.num_children
-        found = survivors.follow(positions, search.num_candidates, search.num_survivors, fan)
+        found = paths.joined(
+            [follow(slice(-1), None), follow(slice(-1, None), search.last_survivors)]
+        )
     streams, top_beta = [step.stream[0] for step in steps], ops.max(beta, axis=0)
     for stage in range(1, search.num_stages):
         sweep = streams[::-1] if stage % 2 else streams

@@ -12,7 +12,7 @@ from . import linear
 from .alphabet import Alphabet, Tables
 from .linear import WIDE, Gaussian, Posterior, Statistics
 from .pair import Pair
-from .records import staged
+from .steps import step
 
 
 def guided(
@@ -34,7 +34,7 @@ def guided(
     return linear.posterior(known, prior)
 
 
-@staged
+@step
 def _moved(old: Posterior, precision: Tensor, pull: Pair, step: Tensor, beta: Tensor) -> Gaussian:
     """The stand-ins a `step` nearer to those with the given `precision` and precision · mean."""
     mean, variance = old.prior

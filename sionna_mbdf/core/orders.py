@@ -1,5 +1,6 @@
 """Rules that turn the error covariance A of the linear MMSE estimate into orders [L,K]."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -11,6 +12,7 @@ from .linear import Posterior
 from .pair import Pair
 
 
+@functools.lru_cache(16)
 def permutations(size: int, count: int | None = None) -> np.ndarray:
     """The first `count` permutations in lexicographic order; all by default."""
     return np.array(list(itertools.islice(itertools.permutations(range(size)), count)))
@@ -35,9 +37,9 @@ def weakest_first(estimate: Posterior, count: int) -> Tensor:
     return _greedy(estimate, branches.weakest(estimate.error, count)[:, None])
 
 
-def v_blast(estimate: Posterior) -> Tensor:
-    """Always the stream with the least MMSE once the earlier ones are cancelled."""
-    return _greedy(estimate, lanes.first_largest(-estimate.error)[None, None])
+def strongest_first(estimate: Posterior, count: int) -> Tensor:
+    """Branch l starts at the l-th strongest stream, so the first is V-BLAST's order."""
+    return _greedy(estimate, branches.weakest(-estimate.error, count)[:, None])
 
 
 def mmse_difference(estimate: Posterior, count: int) -> Tensor:

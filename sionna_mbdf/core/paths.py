@@ -168,6 +168,14 @@ def follow(positions: Positions, num_candidates: int) -> Paths:
     return positions.finished(score, words)
 
 
+def joined(lists: Sequence[Paths]) -> Paths:
+    """Several lists as one."""
+    score, *words = zip(*((paths.score, *paths.words) for paths in lists), strict=True)
+    return Paths(
+        lanes.stored(ops.concatenate(score)), [lanes.stored(ops.concatenate(w)) for w in words]
+    )
+
+
 def best_words(paths: Paths) -> list[Tensor]:
     """The words of the path with the highest score."""
     best = lanes.stored(lanes.first_largest(paths.score))

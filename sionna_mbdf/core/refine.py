@@ -8,7 +8,7 @@ from ..backend import Tensor
 from . import lanes, linear
 from .alphabet import Alphabet, Tables, pick_tables
 from .linear import WIDE, Evidence, Statistics
-from .paths import Packing, Paths, best_words, gain_in_score
+from .paths import Packing, Paths, best_words, gain_in_score, joined
 
 
 def add_stage(
@@ -52,7 +52,4 @@ def add_stage(
         words, score = best_words(tried), lanes.largest(tried.score)
         step = (new.point.pick(best) - old.point).cast(WIDE).stored()
         residual = (residual - known.gram.pick(stream).conj() * step).stored()
-    return Paths(
-        lanes.stored(ops.concatenate([p.score for p in found])),
-        [lanes.stored(ops.concatenate(w)) for w in zip(*(p.words for p in found), strict=True)],
-    )
+    return joined(found)

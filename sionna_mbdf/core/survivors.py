@@ -7,10 +7,11 @@ from ..backend import Tensor
 from . import lanes
 from .pair import Pair
 from .paths import Paths, Positions
-from .records import mapped, staged
+from .records import mapped
+from .steps import step
 
 
-@staged
+@step
 def _best(score: Tensor, limit: int) -> Tensor:
     """The indices [limit,L] of the highest scores [n,L]; all of them if there are no more."""
     rows = ops.moveaxis(ops.stop_gradient(score), 0, -1)

@@ -30,8 +30,13 @@ class Batch(NamedTuple):
 
 @functools.lru_cache(256)
 def arrange(shapes: Sequence[Shape], num_channels: int) -> Batch:
-    """The walk over operands of these batch `shapes`; the first `num_channels` are the channel."""
-    whole = np.broadcast_shapes(*shapes)
+    """The walk over operands of these batch `shapes`; the first `num_channels` are the channel.
+
+    The last is the output. Sizes that were unknown while tracing are checked here.
+    """
+    whole = shapes[-1]
+    if any(n not in (1, m) for s in shapes for n, m in zip(s[::-1], whole[::-1], strict=False)):
+        raise ValueError(f"batch dimensions must be equal or 1, got {list(shapes[:-1])}")
     count = math.prod(whole)
     if count > _MOST_VECTORS:
         raise ValueError(f"a call takes at most {_MOST_VECTORS} vectors, got the batch {whole}")

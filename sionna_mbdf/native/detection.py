@@ -80,10 +80,16 @@ class Detector:
             branch = kept.at(where((shared == 0) & (index > 0), 1, index))
             with when(fresh):
                 branches.factorise(estimate, columns, beta[index], starts[index], branch)
-            if limit is None:
-                follow(estimate, branch, alphabet, count, found)
-            else:
-                survivors.follow(estimate, branch, alphabet, count, limit, found)
+            if search.last_survivors is not None:
+                with when(index == num_branches - 1):
+                    survivors.follow(
+                        estimate, branch, alphabet, count, search.last_survivors, found
+                    )
+            with when(search.last_survivors is None or index < num_branches - 1):
+                if limit is None:
+                    follow(estimate, branch, alphabet, count, found)
+                else:
+                    survivors.follow(estimate, branch, alphabet, count, limit, found)
         for stage in loop(1, search.num_stages) if search.num_stages > 1 else []:
 
             def stream_at(j: Value, backwards: Value = stage & 1 == 1) -> Value:

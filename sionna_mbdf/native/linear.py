@@ -135,6 +135,11 @@ class Whitener:
                 rest = cast(entry(a), WIDE) - product(self._lower[a], white, 0, a)
                 white[a] = rest * self._scale[a]
 
+    def columns(self, h: Array, white: Array) -> None:
+        """Write the whitened columns of `h` [M,K] into `white` [K,M]."""
+        for k in loop(white.shape[0]):
+            self.apply(lambda a, k=k: h[a, k], white[k])  # type: ignore[misc]
+
 
 def gram(columns: Array) -> Array:
     """HᴴH from the columns [K,M] of H."""

@@ -10,7 +10,7 @@ from . import batching, detection, linear
 from .batching import Batch, Change
 from .detection import Weights
 from .linear import WIDE, Statistics
-from .simd import Array, kernel, loop, scratch, when
+from .simd import Array, kernel, scratch, when
 
 
 @kernel
@@ -34,10 +34,9 @@ def detector(
     for h_row, s_row, order_row, y_row, prior_row, out_row in batching.walk(batch, 6):
         other_noise = new_s(s_row)
         fresh = other_noise | new_h(h_row) | new_order(order_row)
-        whitener, channel = linear.Whitener(s[s_row], other_noise), h[h_row]
+        whitener = linear.Whitener(s[s_row], other_noise)
         with when(fresh):
-            for k in loop(size):
-                whitener.apply(lambda a, k=k, channel=channel: channel[a, k], columns[k])
+            whitener.columns(h[h_row], columns)
             gram = linear.gram(columns)
         whitener.apply(y[y_row].__getitem__, white)
         known = Statistics(gram, linear.matched(columns, white), whitener.noise)
@@ -59,8 +58,6 @@ def detect(
     operands = [(h, 2), (s, 2), (order, 2), (y, 1), (prior, 2), (out, 2)]
     shapes = tuple(() if x is None else x.shape[:-rank] for x, rank in operands)
     batch = batching.arrange(shapes, 3)
-    if np.broadcast_shapes(*shapes) != shapes[-1]:
-        raise ValueError(f"batch dimensions must be equal or 1, got {list(shapes[:-1])}")
     rows = [None if x is None else batching.rows_of(x, rank) for x, rank in operands]
     work = int(batch.count) * detection.work(plan, num_antennas, size, len(weights.beta))
     detector(plan, weights, batch, *rows, num_threads=num_threads, work=work)

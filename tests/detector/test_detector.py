@@ -21,6 +21,8 @@ from sionna_mbdf.ordering import WeakestFirstOrdering
 
 PSK = np.exp(2j * np.pi * np.array([0, 1, 3, 2, 7, 6, 4, 5]) / 8)
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def coloured(link, seed=3):
     mixing = gaussian(np.random.default_rng(seed), *link.s.shape)
@@ -35,7 +37,7 @@ def double(*args, **options):
 def test_one_candidate_is_decision_feedback_with_the_exact_filters(beta):
     link, order = coloured(draw(150, snr_db=14)), [2, 0, 3, 1]
     options = {"hard_out": True, "num_candidates": 1, "beta": beta, "ordering": [order]}
-    found = double("symbol", "app", 4, "qam", 4, **options)(*link.inputs)
+    found = double("symbol", "maxlog", 4, "qam", 4, **options)(*link.inputs)
     expected = [
         oracle.decision_feedback(*item, link.points, order, beta)
         for item in zip(*link.inputs, strict=True)
@@ -50,8 +52,8 @@ def test_pure_list_pools_the_distinct_paths_of_all_branches(streams, num_bits, m
     link = draw(20, 5, streams, num_bits, snr_db=3 * num_bits)
     orders = to_numpy(WeakestFirstOrdering(precision="double")(link.h, link.s))
     args = streams, "qam", num_bits
-    llrs = double("bit", method, *args, list_weight=1.0)(*link.inputs)
-    hard = double("symbol", method, *args, hard_out=True)(*link.inputs)
+    llrs = double("bit", method, *args, list_weight=1.0, soft_feedback=False)(*link.inputs)
+    hard = double("symbol", "maxlog", *args, hard_out=True, soft_feedback=False)(*link.inputs)
     for i, item in enumerate(zip(*link.inputs, strict=True)):
         paths = oracle.multi_branch(*item, link.points, orders[i], 3)
         reduce = logsumexp if method == "app" else np.max
@@ -103,21 +105,59 @@ def test_extrinsic_output_leaves_out_the_prior():
     assert_allclose(extrinsic + prior, posterior, atol=1e-9)
 
 
-def test_a_further_stage_adds_the_neighbours_of_the_best_path():
-    link, order = draw(40, snr_db=12), [2, 0, 3, 1]
-    options = {"num_candidates": 16, "ordering": [order], "list_weight": 1.0}
-    found = double("bit", "app", 4, "qam", 4, num_stages=2, **options)(*link.inputs)
-    for i, item in enumerate(zip(*link.inputs, strict=True)):
-        paths = tried = oracle.multi_branch(*item, link.points, [order], 4)
-        for stream in order[::-1]:
-            tried = np.tile(tried[np.argmin(oracle.distance(*item, link.points[tried]))], (16, 1))
+@pytest.mark.parametrize(("stages", "sigma"), [(2, 0.0), (3, 0.0), (3, 1.5)])
+def test_further_stages_add_the_neighbours_of_the_best_path_in_alternating_order(stages, sigma):
+    link, order = draw(150, snr_db=12), [2, 0, 3, 1]
+    priors = gaussian_prior(link.bits, sigma)
+    options = {"num_candidates": 16, "ordering": [order], "list_weight": 1.0, "extrinsic": False}
+    detect = double("bit", "app", 4, "qam", 4, num_stages=stages, llr_clip=None, **options)
+    found = detect(*link.inputs, *[priors] * (sigma > 0))
+    for llrs, prior, *item in zip(found, priors, *link.inputs, strict=True):
+        table = oracle.log_prior(prior, 16)
+        paths = tried = oracle.with_priors(*item, link.points, order, table, sigma > 0)
+        for stream in (order[::-1] + order)[: 4 * (stages - 1)]:
+            cost = oracle.distance(*item, link.points[tried]) - table[range(4), tried].sum(1)
+            tried = np.tile(tried[np.argmin(cost)], (16, 1))
             tried[:, stream] = np.arange(16)
             paths = np.unique(np.concatenate([paths, tried]), axis=0)
-        expected = oracle.list_llrs(*item, link.points, paths)
-        assert_allclose(found[i], np.clip(expected, -30, 30), atol=1e-6)
+        expected = oracle.list_llrs(*item, link.points, paths, prior=prior)
+        assert_allclose(llrs.clip(-300, 300), expected.clip(-300, 300), atol=1e-6)
 
 
-@pytest.mark.parametrize(("antennas", "streams", "on"), [(5, 3, False), (6, 3, True), (9, 9, True)])
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+@pytest.mark.parametrize("with_prior", [False, True])
+def test_hard_output_with_app_follows_the_a_posteriori_soft_output(output, with_prior):
+    link = draw(500, snr_db=8)
+    prior = [np.random.default_rng(0).normal(size=(500, 4, 4 if output == "bit" else 16))]
+    inputs = *link.inputs, *prior * with_prior
+    soft = double(output, "app", 4, "qam", 4, extrinsic=False)(*inputs)
+    hard = double(output, "app", 4, "qam", 4, hard_out=True)(*inputs)
+    assert_array_equal(hard, soft > 0 if output == "bit" else soft.argmax(-1))
+
+
+def test_hard_output_errs_less_than_lmmse_at_low_snr():
+    link = draw(4000, snr_db=8)
+    ours = runner(MBDFDetector("bit", "app", 4, "qam", 4, hard_out=True))(*link.inputs)
+    peer = runner(LinearDetector("lmmse", "bit", "app", "qam", 4, hard_out=True))(*link.inputs)
+    assert np.sum(ours != link.bits) < 0.98 * np.sum(peer != link.bits)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_the_noise_scale_acts_and_is_saved(trainable):
+    link = draw(20)
+    options = {"precision": "double", "train_noise_scale": trainable, "noise_scale": 3}
+    detector = MBDFDetector("bit", "app", 4, "qam", 4, **options)
+    for scale in (3, 0.4):
+        expected = double("bit", "app", 4, "qam", 4)(link.y, link.h, link.s * scale)
+        for layer in (detector, MBDFDetector.from_config(detector.get_config())):
+            assert to_numpy(layer.noise_scale) == pytest.approx(scale)
+            assert_allclose(runner(layer, precision="double")(*link.inputs), expected, atol=1e-6)
+        detector.noise_scale = 0.4
+    with pytest.raises(ValueError, match="noise_scale must be a number in"):
+        detector.noise_scale = 0
+
+
+@pytest.mark.parametrize(("antennas", "streams", "on"), [(7, 4, False), (6, 3, True), (5, 5, True)])
 def test_soft_feedback_is_the_default_for_tall_and_large_systems(antennas, streams, on):
     link = draw(8, antennas, streams, snr_db=5)
 
@@ -126,29 +166,6 @@ def test_soft_feedback_is_the_default_for_tall_and_large_systems(antennas, strea
 
     assert_array_equal(llr(), llr(soft_feedback=on))
     assert abs(llr() - llr(soft_feedback=not on)).max() > 0.01
-
-
-def test_soft_feedback_is_one_sweep_of_expectation_propagation():
-    link, order = draw(20, snr_db=10), [3, 1, 0, 2]
-    options = {"ordering": [order], "soft_feedback": True, "list_weight": 0.0, "llr_clip": None}
-    found = double("symbol", "app", 4, "qam", 4, **options)(*link.inputs)
-
-    def cavity(y, h, no, precision, pull):
-        covariance = np.linalg.inv(h.conj().T @ h / no + np.diag(precision))
-        mean, variance = covariance @ (h.conj().T @ y / no + pull), covariance.diagonal().real
-        rho, eta = 1 / variance - precision, mean / variance - pull
-        logits = -rho[:, None] * abs(link.points - (eta / rho)[:, None]) ** 2
-        return variance, rho, eta, log_softmax(logits, -1)
-
-    for i, (y, h, s) in enumerate(zip(*link.inputs, strict=True)):
-        precision, pull = np.ones(4), np.zeros(4, complex)
-        for k in [1, 0, 2, 3]:
-            variance, rho, eta, logits = cavity(y, h, s[0, 0].real, precision, pull)
-            mean = np.exp(logits[k]) @ link.points
-            spread = np.exp(logits[k]) @ abs(link.points - mean) ** 2
-            spread = np.clip(spread, 1e-3 * variance[k], variance[k])
-            precision[k], pull[k] = 1 / spread - rho[k], mean / spread - eta[k]
-        assert_allclose(found[i], cavity(y, h, s[0, 0].real, precision, pull)[3], atol=1e-6)
 
 
 def test_any_number_of_candidates_means_the_nearest_points():

@@ -27,9 +27,10 @@ def slope(function, step=1e-7):
 @pytest.mark.parametrize(
     ("mode", "streams", "options"),
     [(mode, 2, {}) for mode in MODES]
-    + [("eager", 4, {}), ("eager", 3, {"num_stages": 2, "soft_feedback": True})],
+    + [("eager", 4, {}), ("eager", 3, {"num_stages": 2, "soft_feedback": True})]
+    + [("eager", 3, {"num_survivors": 5, "num_branches": 3, "soft_feedback": True})]
+    + [(MODES[-1], 2, {"num_survivors": 3, "num_branches": 2, "soft_feedback": False})],
 )
-@pytest.mark.slow("graph", "eager-3")
 def test_all_gradients_match_finite_differences(mode, streams, options):
     link = draw(600 if mode == "xla" else 12, 4, streams, snr_db=10)  # two tiles under XLA
     beta = np.linspace(0.8, 0.97, streams)
@@ -72,7 +73,8 @@ def test_beta_is_exact_at_its_ends_and_has_a_gradient_there(beta):
 
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
-def test_gradients_are_finite_on_degenerate_channels(method):
+@pytest.mark.parametrize("options", [{}, {"soft_feedback": True, "num_survivors": 4}])
+def test_gradients_are_finite_on_degenerate_channels(method, options):
     h = gaussian(np.random.default_rng(0), 4, 4)
     channels = [
         h * [1, 0, 1, 1],
@@ -82,7 +84,7 @@ def test_gradients_are_finite_on_degenerate_channels(method):
         h * [[1], [1], [0], [0]],
     ]
     link = draw(40, h=np.array(channels * 8))
-    detector = MBDFDetector("bit", method, 4, "qam", 4)
+    detector = MBDFDetector("bit", method, 4, "qam", 4, **options)
     loss, weights = loss_of(detector, link.bits), detector.trainable_variables
     for prior in ([], [1e4 * (2.0 * link.bits - 1)]):
         assert all(np.isfinite(g).all() for g in gradients(loss, [*link.inputs, *prior], weights))
@@ -106,7 +108,6 @@ def test_gradients_reach_trainable_points(mode):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.slow
 def test_a_tape_outside_a_compiled_function_with_unknown_batch_size():
     import tensorflow as tf
 

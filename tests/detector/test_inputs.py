@@ -17,9 +17,9 @@ def mode(request):
     return request.param
 
 
-@pytest.fixture(scope="module")
-def detect(mode):
-    run = runner(MBDFDetector("bit", "app", 4, "qam", 4), mode)
+@pytest.fixture(scope="module", params=["native", "tensor"])
+def detect(request, mode):
+    run = runner(MBDFDetector("bit", "app", 4, "qam", 4, engine=request.param), mode)
     return lambda *inputs: run(*(x.astype(complex) for x in inputs))
 
 
@@ -111,8 +111,7 @@ def test_ties_give_the_same_right_output_on_every_call(detect):
     assert errors(detect(*link.inputs), link) == 0
 
 
-@pytest.mark.slow("xla")
-def test_extreme_priors_give_finite_extrinsic_output(mode):
+def test_extreme_priors_give_finite_extrinsic_output(engine, mode):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 4), mode)
     signs = 2.0 * LINK.bits - 1
     for size in (1e4, np.inf):
@@ -127,7 +126,7 @@ def test_extreme_priors_give_finite_extrinsic_output(mode):
     assert_array_equal(np.isnan(detect(*LINK.inputs, prior)).all((1, 2)), np.arange(BATCH) == 3)
 
 
-def test_extreme_symbol_priors():
+def test_extreme_symbol_priors(engine):
     sent = np.eye(16, dtype=bool)[LINK.symbols]
     soft = runner(MBDFDetector("symbol", "app", 4, "qam", 4))
     hard = runner(MBDFDetector("symbol", "app", 4, "qam", 4, hard_out=True))
@@ -136,12 +135,12 @@ def test_extreme_symbol_priors():
         assert_array_equal(hard(*LINK.inputs, prior), LINK.symbols)
 
 
-def test_hard_output_takes_a_certain_prior_at_its_word():
+def test_hard_output_takes_a_certain_prior_at_its_word(engine):
     hard = runner(MBDFDetector("bit", "app", 4, "qam", 4, hard_out=True))
     assert_array_equal(hard(*LINK.inputs, np.where(LINK.bits, -np.inf, np.inf)), 1 - LINK.bits)
 
 
-def test_sign_conventions():
+def test_sign_conventions(engine):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 2, extrinsic=False))
     inputs = np.full(4, (-1 + 1j) / 2**0.5), np.eye(4), np.eye(4)
     assert_array_equal(np.sign(detect(*inputs)), [[1, -1]] * 4)
@@ -152,8 +151,27 @@ def test_sign_conventions():
     ("kind", "num_bits", "beta"),
     [("pam", 1, 1.0), ("pam", 3, 1.0), ("qam", 12, 1.0), ("qam", 6, 0.65)],
 )
-def test_every_constellation_and_beta_is_right_without_noise(kind, num_bits, beta):
+def test_every_constellation_and_beta_is_right_without_noise(engine, kind, num_bits, beta):
     link = draw(50, num_bits=num_bits, kind=kind, snr_db=100)
     for hard in (False, True):
         detector = MBDFDetector("bit", "app", 4, kind, num_bits, hard_out=hard, beta=beta)
         assert errors(runner(detector)(*link.inputs), link) == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"num_survivors": 8}])
+def test_the_guide_copes_with_degenerate_channels(engine, options):
+    detect = runner(MBDFDetector("bit", "app", 4, "qam", 4, soft_feedback=True, **options))
+    clean = (LINK.h @ SENT[..., None])[..., 0]
+    for no in (1e-6, 1e-12, 0.0):
+        assert_array_equal(detect(clean, LINK.h, no * np.eye(4)) > 0, LINK.bits)
+    for h in (
+        LINK.h * 0,
+        np.ones((4, 4)),
+        LINK.h[..., [0, 0, 2, 3]],
+        LINK.h * [[1], [1], [0], [0]],
+    ):
+        for snr_db in (15, 300):
+            assert np.isfinite(detect(*draw(BATCH, snr_db=snr_db, h=h).inputs)).all()
+    assert abs(detect(*draw(BATCH, h=LINK.h * [1, 1, 0, 1]).inputs)[:, 2]).max() < 1e-3
+    for sign in (np.inf, -np.inf):
+        assert np.isfinite(detect(*LINK.inputs, sign * (2.0 * LINK.bits - 1))).all()

@@ -1,19 +1,21 @@
 """The orderings against their definitions in NumPy, alone and inside both detectors."""
 
 import itertools
+from types import SimpleNamespace
 
 import keras
 import numpy as np
 import pytest
 from reference import paper_equations as paper
-from support import draw, gaussian, runner, to_numpy
+from support import MODES, draw, gaussian, runner, to_numpy
 
-from sionna_mbdf import MBDFDetector, PublishedMBDFDetector
+from sionna_mbdf import MBDFDetector, PublishedMBDFDetector, backend
 from sionna_mbdf.ordering import (
     AllPermutationsOrdering,
     ExhaustiveOrdering,
     FixedOrdering,
     MMSEDifferenceOrdering,
+    StrongestFirstOrdering,
     VBLASTOrdering,
     WeakestFirstOrdering,
 )
@@ -21,6 +23,7 @@ from sionna_mbdf.ordering import (
 ORDERS = [[2, 0, 3, 1], [1, 3, 0, 2], [0, 1, 2, 3]]
 RULES = {
     WeakestFirstOrdering: paper.weakest_first,
+    StrongestFirstOrdering: lambda h, s, count: [paper.v_blast(h, s)],
     VBLASTOrdering: lambda h, s, count: [paper.v_blast(h, s)],
     MMSEDifferenceOrdering: paper.mmse_difference,
     ExhaustiveOrdering: paper.exhaustive,
@@ -46,7 +49,7 @@ def are_permutations(orders):
 
 @pytest.mark.parametrize(("antennas", "streams"), [(4, 4), (7, 5), (2, 3), (2, 1)])
 @pytest.mark.parametrize("rule", RULES)
-def test_rule_follows_its_definition(rule, antennas, streams):
+def test_rule_follows_its_definition(engine, rule, antennas, streams):
     h, s = channel(8, antennas, streams)
     found = to_numpy(rule(precision="double")(h, s))
     assert found.dtype == np.int32
@@ -62,7 +65,7 @@ def test_rule_follows_its_definition(rule, antennas, streams):
         (ExhaustiveOrdering, 4, 24),
     ],
 )
-def test_other_numbers_of_branches(rule, streams, count):
+def test_other_numbers_of_branches(engine, rule, streams, count):
     h, s = channel(4, streams, streams)
     np.testing.assert_array_equal(to_numpy(rule(count)(h, s)), defined(rule, h, s, count))
 
@@ -89,7 +92,7 @@ def test_tables():
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_ties_and_broken_channels_give_permutations(rule):
+def test_ties_and_broken_channels_give_permutations(engine, rule):
     h, s = channel(9)
     clean = to_numpy(rule()(h, s))
     h[0], s[0], h[1], h[2], s[3] = np.eye(4), np.eye(4), 0, 1, 0
@@ -102,7 +105,7 @@ def test_ties_and_broken_channels_give_permutations(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_scale_and_extreme_snr(rule):
+def test_scale_and_extreme_snr(engine, rule):
     h, s = channel()
     layer = rule(precision="double")
     np.testing.assert_array_equal(to_numpy(layer(h * 1e-6, s * 1e-12)), defined(rule, h, s, 4))
@@ -123,7 +126,6 @@ def test_batch_shapes(make):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.slow
 def test_xla_with_unknown_batch_size():
     import tensorflow as tf
 
@@ -195,7 +197,7 @@ def llrs(layer, *inputs):
 @pytest.mark.parametrize("kind", DETECTORS)
 @pytest.mark.parametrize(
     ("name", "rule"),
-    list(zip(["weakest_first", "vblast", "mmse_difference", "exhaustive"], RULES, strict=True)),
+    list(zip(["weakest_first", "strongest_first", "vblast", "mmse_difference", "exhaustive"], RULES, strict=True)),
 )
 def test_detectors_follow_the_named_rule(kind, name, rule):
     y, h, s = draw(1, snr_db=10).inputs
@@ -242,3 +244,36 @@ def test_detectors_count_and_refuse(kind):
             detector(kind, **options)
     with pytest.raises(ValueError, match=r"num_streams .* 1 to 8 .* got 9"):
         kind("bit", "app", 9, "qam", 2, ordering="exhaustive")
+
+
+def test_strongest_first_starts_at_each_stream_in_turn(engine):
+    h, s = channel()
+    found = to_numpy(StrongestFirstOrdering(4)(h, s))
+    np.testing.assert_array_equal(found, defined(WeakestFirstOrdering, h, s, 4)[:, ::-1])
+
+
+class Constant(keras.layers.Layer):
+    def __init__(self, order):
+        super().__init__()
+        self.order = np.array([order], np.int32)
+
+    def call(self, h, s):
+        return keras.ops.convert_to_tensor(self.order)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("order", [[1, 2], [0, 0], [-1, 0]])
+def test_orders_that_are_no_permutations_are_refused(mode, order):
+    detector = MBDFDetector("bit", "app", 2, "qam", 2, ordering=Constant(order), num_branches=1)
+    with pytest.raises(Exception, match=r"must return permutations of 0, \.\.\., 1, got \["):
+        runner(detector, mode)(*draw(4, 2, 2).inputs)
+
+
+@pytest.mark.parametrize("kind", DETECTORS)
+def test_such_orders_give_nan_where_the_host_cannot_see_them(kind, monkeypatch):
+    detector = kind("bit", "app", 2, "qam", 2, ordering=Constant([1, 2]), num_branches=1)
+    with pytest.raises(ValueError, match="must return permutations"):
+        detector(*draw(4, 2, 2).inputs)
+    obstacle = SimpleNamespace(reason="a GPU", surprising=False)
+    monkeypatch.setattr(backend, "host_obstacle", lambda _: obstacle)
+    assert np.isnan(runner(detector)(*draw(4, 2, 2).inputs)).all()

@@ -3,8 +3,10 @@
 import itertools
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 from support import labels
+
+SWEEPS, DAMPING, FLOOR = 4, 0.3, 0.3
 
 
 def exact_filters(h, s, stream, decided, beta):
@@ -61,3 +63,99 @@ def list_llrs(y, h, s, points, paths, reduce=logsumexp, prior=None):
 
 def all_vectors(num_points, num_streams):
     return np.array(list(itertools.product(range(num_points), repeat=num_streams)))
+
+
+def log_prior(prior, num_points):
+    """Log-probabilities [K,Q] of the symbols, from LLRs [K,m]."""
+    return log_softmax(prior @ labels(int(np.log2(num_points))).T, -1)
+
+
+def moments(logits, points):
+    p = np.exp(log_softmax(logits, -1))
+    mean = p @ points
+    return mean, np.sum(p * abs(points - mean[:, None]) ** 2, -1)
+
+
+def gaussian_posterior(y, h, s, mean, variance):
+    """Mean and covariance of x given y, if its entries are independent and Gaussian."""
+    gain = variance[:, None] * h.conj().T @ np.linalg.inv((h * variance) @ h.conj().T + s)
+    return mean + gain @ (y - h @ mean), np.diag(variance) - gain @ h * variance
+
+
+def cavities(y, h, s, mean, variance):
+    """Centre and precision of what y and the other streams' Gaussians say about each stream."""
+    x, covariance = gaussian_posterior(y, h, s, mean, variance)
+    error = covariance.diagonal().real
+    precision = 1 / error - 1 / variance
+    return (x / error - mean / variance) / precision, precision, error
+
+
+def guide(y, h, s, points, table=None, beta=1.0):
+    """The stand-ins (mean, variance) of docs/algorithm.md, for log-priors `table` [K,Q]."""
+    mean, variance = np.zeros(h.shape[1], complex), np.ones(h.shape[1])
+    if table is not None:
+        mean, variance = moments(table, points)
+        variance = variance + 1e-4
+    floor = np.minimum(variance, FLOOR * np.sort(abs(points - points[0]))[1] ** 2)
+    for _ in range(SWEEPS):
+        centre, precision, error = cavities(y, h, s, mean, variance)
+        logits = -precision[:, None] * abs(points - centre[:, None]) ** 2
+        wanted, spread = moments(logits if table is None else logits + table, points)
+        spread = np.maximum(spread, floor)
+        step = DAMPING * np.clip(10 * (1 - spread * precision), 0, 1)
+        step = step * beta * error / (beta * error + (1 - beta) * variance)
+        pull = (1 - step) * mean / variance + step * (wanted / spread - centre * precision)
+        variance = 1 / ((1 - step) / variance + step * (1 / spread - precision))
+        mean = pull * variance
+    return mean, variance
+
+
+def m_algorithm(y, h, s, points, order, survivors, mean, variance):
+    """The QAM paths that the last stream tries. Streams that are yet to come are Gaussian."""
+    levels = np.unique(points.real.round(9))
+
+    def fit(decided, path):
+        rest = [k for k in range(len(order)) if k not in decided]
+        noise = (h[:, rest] * variance[rest]) @ h[:, rest].conj().T + s
+        return y - h[:, rest] @ mean[rest], h[:, decided], noise, points[list(path)]
+
+    paths = [()]
+    for j in range(len(order)):
+        paths = sorted(paths, key=lambda path: distance(*fit(order[:j], path)))[:survivors]
+        children = []
+        for path in paths:
+            seen, columns, noise, x = fit(order[: j + 1], path)
+            w = np.linalg.solve(noise, columns[:, j])
+            z = w.conj() @ (seen - columns[:, :j] @ x) / (w.conj() @ columns[:, j])
+            near = [levels[np.argsort(abs(levels - a))[: 2 if j else 3]] for a in (z.real, z.imag)]
+            for re, im in itertools.product(*near):
+                children.append((*path, np.argmin(abs(points - re - 1j * im))))
+        paths = children
+    return np.array(paths)[:, np.argsort(order)]
+
+
+def mixed_llrs(y, h, s, constellations, reduce=logsumexp):
+    """Brute-force LLRs [N,K,largest m] for one constellation per stream; zero where unused."""
+    index = np.array(list(itertools.product(*(range(len(c)) for c in constellations))))
+    x = np.stack([c[i] for c, i in zip(constellations, index.T, strict=True)], -1)
+    result = np.zeros((len(y), h.shape[-1], int(np.log2(max(map(len, constellations))))))
+    for n in range(len(y)):
+        score = -distance(y[n], h[n], s[n], x)
+        for k, c in enumerate(constellations):
+            for i, bit in enumerate(labels(int(np.log2(len(c))))[index[:, k]].T):
+                result[n, k, i] = reduce(score[bit == 1]) - reduce(score[bit == 0])
+    return result
+
+
+def with_priors(y, h, s, points, order, table, informed):
+    """The paths of one branch that tries every point first, under log-priors `table` [K,Q]."""
+    mean, variance = moments(table, points)
+    variance, paths = variance + 1e-4 * informed, np.zeros((len(points), len(order)), int)
+    paths[:, order[0]] = range(len(points))
+    for j, k in list(enumerate(order))[1:]:
+        done, rest = order[:j], order[j + 1 :]
+        noise = (h[:, rest] * variance[rest]) @ h[:, rest].conj().T + s
+        for path in paths:
+            seen = y - h[:, done] @ points[path[done]] - h[:, rest] @ mean[rest]
+            path[k] = np.argmin(distance(seen, h[:, [k]], noise, points[:, None]) - table[k])
+    return paths
