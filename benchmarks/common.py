@@ -40,7 +40,9 @@ def transmit(rng: np.random.Generator, h: np.ndarray, num_bits: int, snr_db: flo
     return Link([backend.convert(x, "complex64") for x in (y, h, no * np.eye(antennas))], bits)
 
 
-def detector(name: str, streams: int, num_bits: int, hard: bool = False, output: str = "bit") -> Any:
+def detector(
+    name: str, streams: int, num_bits: int, hard: bool = False, output: str = "bit"
+) -> Any:
     """A detector from a name such as "K-Best 64" or "MBDF num_branches=2"."""
     kind, *words = name.split()
     if kind == "MBDF":

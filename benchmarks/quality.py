@@ -131,7 +131,14 @@ def ray_traced() -> None:
         soft_row(h, "ray-traced", 4, snr_db)
 
 
-def options(names: Sequence[str] = ("soft_feedback=False", "soft_feedback=True", "num_stages=2", "num_branches=2")) -> None:
+def options(
+    names: Sequence[str] = (
+        "soft_feedback=False",
+        "soft_feedback=True",
+        "num_stages=2",
+        "num_branches=2",
+    ),
+) -> None:
     """What the guide and a second stage add, and what fewer branches lose."""
     print_table(["Link", *names])
     for size, snr_db in [(4, 12), (8, 8), (8, 12), (8, 15), (16, 12), (16, 16)]:

@@ -28,7 +28,8 @@ from .simd import (
 _HUGE = 1e30
 
 
-def _normalise(logits: Array) -> None:
+def normalise(logits: Array) -> None:
+    """Make the logits [n] log-probabilities."""
     size = logits.shape[0]
     top = largest(size, logits.__getitem__)
     norm = log(total(size, lambda i: exp(logits[i] - top)))
@@ -89,7 +90,7 @@ class Readout:
             value = clip(prior[i] if top is None else prior[i] - top, -bound, bound)
             limited[i] = where(self._used(k, i), value, -plan.CERTAIN)
         if top is not None:
-            _normalise(limited)
+            normalise(limited)
 
     def soft(self, k: Value, mass: Callable[[Any], Value], scale: Any, valid: Value) -> None:
         """Write the output of stream `k` from its a-posteriori masses, by bit or by code."""
@@ -111,7 +112,7 @@ class Readout:
             value = where(self._used(k, i), value, 0.0 if own.bits else -_HUGE)
             values[i] = where(valid, value + self._poison, math.nan)
         if not own.bits:
-            _normalise(values)
+            normalise(values)
         if not self._wanted.hard:
             self.output[k] = values
         elif own.bits:

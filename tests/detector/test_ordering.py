@@ -197,7 +197,13 @@ def llrs(layer, *inputs):
 @pytest.mark.parametrize("kind", DETECTORS)
 @pytest.mark.parametrize(
     ("name", "rule"),
-    list(zip(["weakest_first", "strongest_first", "vblast", "mmse_difference", "exhaustive"], RULES, strict=True)),
+    list(
+        zip(
+            ["weakest_first", "strongest_first", "vblast", "mmse_difference", "exhaustive"],
+            RULES,
+            strict=True,
+        )
+    ),
 )
 def test_detectors_follow_the_named_rule(kind, name, rule):
     y, h, s = draw(1, snr_db=10).inputs
