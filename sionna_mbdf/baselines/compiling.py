@@ -30,19 +30,19 @@ class Search:
     """A function that Python calls, compiled for the types of its arguments and cached."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self.py_func = function  # as Numba names it
         self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         if numba.config.DISABLE_JIT:
-            return self._function(*arguments)
+            return self.py_func(*arguments)
         types = tuple(map(numba.typeof, arguments))
         if types not in self._compiled:
             with _lock:
                 try:
-                    self._compiled[types] = _cached(self._function, types)
+                    self._compiled[types] = _cached(self.py_func, types)
                 except OSError:  # there is not even a temporary folder
-                    self._compiled[types] = jit(self._function)
+                    self._compiled[types] = jit(self.py_func)
         return self._compiled[types](*arguments)
 
 

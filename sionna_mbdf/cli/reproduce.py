@@ -5,23 +5,30 @@ from pathlib import Path
 from typing import Any
 
 from ..layers import checks
-from ..studies.experiments import EXPERIMENTS
-from ..studies.experiments.complexity import Complexity
-from ..studies.sweeps.report import columns
-from .options import add_run_flags, run_options
+from ..studies.experiments import TITLES
+from . import startup
+from .options import add_run_flags, check_writable, run_options
 
 
 def add_parser(subparsers: Any) -> None:
     """Add the subcommand."""
-    summary = "rerun the paper's experiments, with the published and the default detector"
+    summary = "rerun the paper's experiments: as printed, in its best reading, and with the default"
     parser = subparsers.add_parser("reproduce", help=summary, description=summary)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"from {', '.join(EXPERIMENTS)} (default: all)"
+        "names", nargs="*", metavar="NAME", help=f"from {', '.join(TITLES)} (default: all)"
     )
     parser.add_argument("--list", action="store_true", help="describe the experiments and exit")
     parser.add_argument(
         "--full", action="store_true", help="run the full mode, which takes up to hours for each"
     )
+    for flag, verb in (("--only", "run only"), ("--skip", "leave out")):
+        parser.add_argument(
+            flag,
+            action="append",
+            default=[],
+            metavar="CURVE",
+            help=f"{verb} the curves whose names start so; may be repeated",
+        )
     parser.add_argument("--no-timing", action="store_true", help="measure no time in complexity")
     add_run_flags(parser)
     parser.set_defaults(run=run)
@@ -29,18 +36,38 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run or resume each experiment, print its tables and draw its plot."""
-    names = [checks.option("NAME", name, EXPERIMENTS) for name in arguments.names or EXPERIMENTS]
+    names = [checks.option("NAME", name.lower(), TITLES) for name in arguments.names or TITLES]
     if arguments.list:
-        print(columns([[name, EXPERIMENTS[name].title] for name in names], left=(0, 1)))
+        print("\n".join(f"{name:{max(map(len, names))}}  {TITLES[name]}" for name in names))
         return
-    for name in names:
-        experiment = EXPERIMENTS[name]
+    check_writable(arguments.output)
+    startup.load_backend()
+    from ..studies.experiments.complexity import Complexity
+    from ..studies.sweeps import report, styles
+
+    for experiment in _chosen(names, arguments.only, arguments.skip):
         plan = experiment.full if arguments.full else experiment.quick
         result = experiment.run(plan, **run_options(arguments))
         if isinstance(experiment, Complexity) and not arguments.no_timing:
             experiment.time(result, arguments.command)
         figure = Path(str(result.path)).with_suffix(".png")
-        experiment.figure(result).savefig(figure, dpi=110)
-        print(
-            f"{experiment.report(result)}\n\nCounts: {result.path}\nPlot:   {figure}\n", flush=True
-        )
+        styles.save(experiment.figure(result), figure)
+        files = f"Counts: {result.path}\nPlot:   {figure}\n"
+        parts = experiment.report(result), report.origin(result), files
+        print("\n\n".join(filter(None, parts)), flush=True)
+
+
+def _chosen(names: list[str], only: list[str], skip: list[str]) -> list[Any]:
+    """The experiments that have any of the curves asked for, with those alone."""
+    from ..studies.experiments.catalogue import EXPERIMENTS
+
+    whole = [EXPERIMENTS[name] for name in names]
+    curves = "; ".join(dict.fromkeys(name for e in whole for name in e.contenders))
+    for flag, starts in (("--only", only), ("--skip", skip)):
+        for start in starts:
+            if not any(e.narrowed([start], []).contenders for e in whole):
+                raise ValueError(f"{flag} must be the start of one of: {curves}; got {start!r}")
+    chosen = [e for e in (e.narrowed(only, skip) for e in whole) if e.contenders]
+    if not chosen:
+        raise ValueError(f"--skip must leave a curve to run, got {skip}")
+    return chosen

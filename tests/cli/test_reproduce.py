@@ -2,21 +2,25 @@
 
 import dataclasses
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from keras import ops
 from scipy import special
-from support import bit_information, tensor, to_numpy
+from support import bit_information, draw, tensor, to_numpy
 
 from sionna_mbdf import backend, cli
+from sionna_mbdf.baselines import QRDMDetector, matrices
 from sionna_mbdf.studies import Counts, Result
-from sionna_mbdf.studies.experiments import EXPERIMENTS
+from sionna_mbdf.studies.experiments import EXPERIMENTS, TITLES
 from sionna_mbdf.studies.experiments.complexity import table_iii
 from sionna_mbdf.studies.experiments.contenders import LINEAR
 from sionna_mbdf.studies.experiments.exit import gaussian_llrs
-from sionna_mbdf.studies.experiments.experiment import Plan, crossing
+from sionna_mbdf.studies.experiments.experiment import Plan
 from sionna_mbdf.studies.experiments.known_channel import slope
+from sionna_mbdf.studies.experiments.operations import CountableLinear, Interpreter, operations
 from sionna_mbdf.studies.experiments.tracking import fading_basis
 
 
@@ -24,21 +28,15 @@ def tiny(experiment):
     """One point and a few vectors, with few streams where no curve needs more."""
     point = 2 if experiment.name == "complexity" else experiment.quick.points[-1]
     plan = Plan((point,), 24, data_slots=2, pilot_slots=4)
-    streams = (
-        experiment.streams
-        if experiment.name in ("branches", "diversity", "stages", "ordering", "shortcuts")
-        else 2
-    )
-    contenders = experiment.contenders
+    contenders, four = experiment.contenders, experiment.name in ("branches", "ordering")
+    streams = 4 if four else 3 if experiment.name == "diversity" else 2
     if experiment.name == "coded":  # five passes of each take long in eager mode
-        contenders = {name: c for name, c in contenders.items() if c.kind in ("mbdf", "sphere")}
-        panels = {"last": [f"{name}, pass 5" for name in contenders]}
-        experiment = dataclasses.replace(experiment, panels=panels)
+        names = "Default", "Published, L=4", "Best reading, one PIC branch, a-posteriori"
+        contenders = {name: contenders[name] for name in names}
     return dataclasses.replace(experiment, streams=streams, contenders=contenders, quick=plan)
 
 
-@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "adaptive-16qam"])
-@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "adaptive-qpsk"])
 def test_each_experiment_runs_and_stores_its_counts(name, tmp_path, monkeypatch, capsys):
     experiment = tiny(EXPERIMENTS[name])
     monkeypatch.setitem(EXPERIMENTS, name, experiment)
@@ -61,7 +59,6 @@ def test_a_compiled_receiver_undoes_the_interleaving_of_the_coded_link():
     assert receivers["SIC"](50, link(50, np.random.default_rng(0)))["pass 5"].ber == 0
 
 
-@pytest.mark.slow
 def test_timing_is_stored_with_its_command(tmp_path):
     experiment = tiny(EXPERIMENTS["complexity"])
     result = experiment.run(experiment.quick, folder=tmp_path, progress=False)
@@ -82,6 +79,42 @@ def test_list_and_unknown_name(capsys):
     with pytest.raises(SystemExit, match="2"):
         cli.main(["reproduce", "fig7"])
     assert "'fig7'" in capsys.readouterr().err
+
+
+def test_help_and_list_load_no_backend():
+    script = (
+        "import sys; from sionna_mbdf import cli; cli.main(['reproduce', '--list'])\n"
+        "assert not {'keras', 'tensorflow', 'torch', 'sionna', 'numba'} & set(sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert list(TITLES) == list(EXPERIMENTS)
+
+
+def test_curves_that_run_apart_see_the_same_draws(tmp_path, monkeypatch, capsys):
+    experiment = dataclasses.replace(EXPERIMENTS["diversity"], quick=Plan((8,), 200))
+    monkeypatch.setitem(EXPERIMENTS, "diversity", experiment)
+    found = []
+    for folder, skip in (("a", []), ("b", ["--skip", "ml"])):
+        flags = ["--only", "ML", "--only", "lin", *skip, "--output", str(tmp_path / folder)]
+        assert cli.main(["reproduce", "diversity", "--quiet", *flags]) == 0
+        found.append(Result.load(next((tmp_path / folder).glob("*.json"))).curves)
+    assert list(found[0]) == ["ML", "Linear"] and found[1] == {"Linear": found[0]["Linear"]}
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["reproduce", "diversity", "--only", "EP", "--output", str(tmp_path)])
+    assert "ML; Linear; SIC" in capsys.readouterr().err
+
+
+def test_curves_have_the_branches_that_their_names_say():
+    link = draw(20)
+    for name, count in (("L=8", 8), ("all 24 orders", 24)):
+        layer = EXPERIMENTS["branches"].contenders[f"Best reading, {name}"].layer(4, 2, True)
+        orders = to_numpy(layer.ordering(link.h, link.s))
+        assert all(len(np.unique(each, axis=0)) == count for each in orders)
+    for name in ("Published, L=4", "Best reading, L=4"):
+        layer = EXPERIMENTS["exit"].contenders[name].layer(4, 4, False)
+        filters = layer.filters(link.h, link.s, np.ones((20, 4, 4)), stage=layer.num_stages)
+        assert all(len(np.unique(each, axis=0)) == 4 for each in to_numpy(filters.feedback) != 0)
 
 
 def test_the_snr_is_the_papers():
@@ -114,10 +147,9 @@ def test_priors_carry_the_information_asked_for(information):
     assert bit_information(llr, bits) == pytest.approx(information, abs=0.01)
 
 
-def test_crossing_and_slope_of_a_power_law():
+def test_slope_of_a_power_law():
     errors = {0: 100_000, 10: 1000, 20: 10}
     curve = {x: Counts(10**6, 10**6, n, n, 10**6, n, n) for x, n in errors.items()}
-    assert crossing(curve, 1e-2) == pytest.approx(5) and crossing(curve, 1e-6) is None
     assert slope(curve)[:3] == pytest.approx((0, 10, 2))
 
 
@@ -125,6 +157,35 @@ def test_table_iii_at_two_antennas():
     found = table_iii(2, 2, branches=1)
     assert found["MB-MMSE-DF"] == (27 + 44, 11 + 20) and found["Linear"] == (42, 38)
     assert found["SIC"] == pytest.approx((16 / 3 + 56, 16 / 3 + 30))
+    assert found["RLS estimator"] == (8 + 16 + 8 + 4 + 2, 8 + 16 - 2)
+    # A radius of one: the balls of one and two dimensions have the volumes 2 and π.
+    expected = 2 + 2 * np.pi + 8, 4 + 3 * np.pi + 8
+    assert table_iii(2, 2, noise=0.25)["Sphere decoder"] == pytest.approx(expected)
+
+
+def test_counts_of_a_numba_function_follow_the_closed_form():
+    """Forward substitution: n(n − 1)/2 complex products, and n divisions and scalings."""
+    r, matched = np.triu(draw(1, 5, 5).h[0], 1) + 2 * np.eye(5), draw(1, 5, 5).y[0]
+    interpreter = Interpreter()
+    found = interpreter.copy(matrices.project)(r, matched, np.arange(5))
+    np.testing.assert_allclose(r.conj().T @ found, matched)
+    assert (interpreter.multiplications, interpreter.additions) == (4 * 10 + 3 * 5, 4 * 10)
+
+
+def test_a_second_survivor_adds_one_expansion_to_the_count():
+    """At the last of two levels: a complex product, and four real ones for each of four points."""
+    inputs = [tensor(x) for x in draw(1, 2, 2, 2).inputs]
+    one, two = (
+        operations(QRDMDetector("bit", "app", 2, "qam", 2, hard_out=True, num_survivors=n), inputs)
+        for n in (1, 2)
+    )
+    assert two[0] - one[0] == 4 + 4 * 4
+
+
+def test_the_counted_linear_detector_is_sionnas():
+    inputs = [tensor(x) for x in draw(100, snr_db=10).inputs]
+    found = CountableLinear("bit", "maxlog", 4, "qam", 4, hard_out=True)(*inputs)
+    assert np.array_equal(to_numpy(found), to_numpy(LINEAR.layer(4, 4, True)(*inputs)))
 
 
 def test_arithmetic_of_a_matrix_times_a_vector():

@@ -1,11 +1,13 @@
 """The paper's operation counts, beside counted operations and measured time."""
 
 import functools
+import math
 from typing import Any
 
 from ... import backend
 from ..links.base import Draw
 from ..links.comparison import _best_time
+from ..sweeps import styles
 from ..sweeps.batches import Link, Receiver, seeded
 from ..sweeps.counts import Counts, count
 from ..sweeps.report import columns
@@ -14,18 +16,24 @@ from . import contenders as use
 from .contenders import Contender
 from .experiment import Experiment, Plan, per_antenna
 from .known_channel import as_sent
+from .operations import CountableLinear, operations
 
-# The others loop, or call libraries that hide their arithmetic.
-_COUNTED = ("Default", "Published", "SIC")
 _COUNTED_VECTORS, _TIMED_VECTORS = 64, 4096
 
 
-def table_iii(antennas: int, streams: int, branches: int = 4) -> dict[str, tuple[float, float]]:
-    """The paper's complex (multiplications, additions) per vector, RLS included.
+def table_iii(
+    antennas: int, streams: int, branches: int = 4, noise: float = 0.0
+) -> dict[str, tuple[float, float]]:
+    """The paper's complex (multiplications, additions) per vector.
 
-    Its row for the sphere decoder needs a radius and a function that it does not give.
+    The first three rows include RLS; the sphere decoder needs the estimator's row on top. For it
+    the paper gives neither the work M(k) at a node of depth k, taken here to be k, nor the factor
+    between the `noise` variance and the squared radius, taken to be twice the antennas.
     """
     r, t = antennas, streams
+    nodes = {
+        k: (math.pi * 2 * r * noise) ** (k / 2) / math.gamma(k / 2 + 1) for k in range(1, t + 1)
+    }
     return {
         "MB-MMSE-DF": (
             3 * r**2 + 2 * r * t + 3 * r + 1 + branches * (5 * r * t**2 + 2 * r),
@@ -33,6 +41,11 @@ def table_iii(antennas: int, streams: int, branches: int = 4) -> dict[str, tuple
         ),
         "SIC": (2 / 3 * r**3 + 25 / 2 * r**2 + 3 * r, 2 / 3 * r**3 + 11 / 2 * r**2 + 4 * r),
         "Linear": (t * (3 * r**2 + 4 * r + 1), t * (3 * r**2 + 2 * r - 1) + 2 * r * t),
+        "Sphere decoder": (
+            sum(k * n for k, n in nodes.items()) + 2 * t**2,
+            sum((k + 1) * n for k, n in nodes.items()) + 2 * t**2 - t + 2,
+        ),
+        "RLS estimator": (r * t**2 + 4 * t**2 + 2 * t * r + 2 * t + 2, r * t**2 + 4 * t**2 - t),
     }
 
 
@@ -66,13 +79,31 @@ class Complexity(Experiment):
             if str(size) not in counted:
                 with seeded("complexity"):
                     inputs = self._draw(size, _COUNTED_VECTORS).inputs
-                layers = {k: self.contenders[k].layer(size, self.num_bits, True) for k in _COUNTED}
                 counted[str(size)] = {
-                    name: [n / _COUNTED_VECTORS for n in backend.arithmetic(layer, inputs)]
-                    for name, layer in layers.items()
+                    name: [n / _COUNTED_VECTORS for n in operations(layer, inputs)]
+                    for name, layer in self._countable(size).items()
                 }
                 _store(result)
         return result
+
+    def _countable(self, size: int) -> dict[str, Any]:
+        """The detectors in a form whose arithmetic shows. PDA's loop hides it on TensorFlow."""
+        layers = {}
+        for name, contender in self.contenders.items():
+            if contender.kind == "lmmse":
+                layers[name] = CountableLinear(
+                    "bit", "maxlog", size, "qam", self.num_bits, hard_out=True
+                )
+            elif contender.kind == "mbdf":
+                layers[name] = contender.but(engine="tensor").layer(size, self.num_bits, True)
+            elif contender.kind != "pda" or backend.TORCH:
+                layers[name] = contender.layer(size, self.num_bits, True)
+        return layers
+
+    def _table_iii(self, size: int) -> dict[str, tuple[float, float]]:
+        return table_iii(
+            size, size, noise=size / 10 ** (per_antenna(self.snr_db or 0, self.num_bits) / 10)
+        )
 
     def time(self, result: Result, command: str) -> None:
         """Time the detectors at the largest size, compiled as far as each can be."""
@@ -93,32 +124,34 @@ class Complexity(Experiment):
         counted = result.notes["real_multiplications_and_additions"]
         rows = [["Multiplications / additions per vector", *(f"{n}×{n}" for n in sizes)]]
         for name in table_iii(1, 1):
-            cells = ("{:,.0f} / {:,.0f}".format(*table_iii(n, n)[name]) for n in sizes)
+            cells = ("{:,.0f} / {:,.0f}".format(*self._table_iii(n)[name]) for n in sizes)
             rows.append([f"{name}, Table III, complex", *cells])
-        for name in _COUNTED:
+        for name in counted[str(sizes[0])]:
             cells = ("{:,.0f} / {:,.0f}".format(*counted[str(n)][name]) for n in sizes)
             rows.append([f"{name}, counted, real", *cells])
         timed = result.notes.get("microseconds_per_vector", {})
         times = [[name, f"{t['time']:.1f}", t["mode"]] for name, t in timed.items()]
         head = [f"Time at {max(sizes)}×{max(sizes)}", "µs per vector", "mode"]
-        return columns(rows) + (f"\n\n{columns([head, *times])}" if times else "")
+        missing = ", ".join(k for k in result.receivers if k not in counted[str(sizes[0])])
+        parts = [columns(rows), missing and f"Not counted on this backend: {missing}"]
+        return "\n\n".join(filter(None, [*parts, columns([head, *times]) if times else ""]))
 
     def draw(self, result: Result, figure: Any) -> None:
         """Multiplications against size, and the times if there are any."""
         timed = result.notes.get("microseconds_per_vector", {})
         counted = result.notes["real_multiplications_and_additions"]
-        figure.set_size_inches(12 if timed else 7, 4.8)
+        figure.set_size_inches(13 if timed else 8, 6)
         ax, *others = figure.subplots(1, 1 + bool(timed), squeeze=False)[0]
         sizes = sorted(map(int, result.points))
-        for name, colour in zip(table_iii(1, 1), ("C1", "C2", "C3"), strict=True):
-            values = [4 * table_iii(n, n)[name][0] for n in sizes]
-            ax.semilogy(sizes, values, "--", color=colour, label=f"{name} with RLS, Table III × 4")
-        for name in _COUNTED:
+        for name in table_iii(1, 1):
+            values = [4 * self._table_iii(n)[name][0] for n in sizes]
+            ax.semilogy(sizes, values, "--", label=f"{name}, Table III × 4")
+        for name, (colour, marker) in styles.looks(counted[str(sizes[0])]).items():
             values = [counted[str(n)][name][0] for n in sizes]
-            ax.semilogy(sizes, values, "o-", label=f"{name}, counted, known channel")
+            ax.semilogy(sizes, values, color=colour, marker=marker, label=f"{name}, counted")
         ax.set(xlabel=self.x_label, ylabel="Real multiplications per vector", xticks=sizes)
         ax.grid(which="both", alpha=0.3)
-        ax.legend(fontsize="small")
+        styles.legend(ax)
         for ax in others:
             rates = [result.curves[name][sizes[-1]].ber for name in timed]
             names = [
@@ -139,12 +172,12 @@ def _store(result: Result) -> None:
 
 COMPLEXITY = Complexity(
     "complexity",
-    "Cost of hard decisions: 16-QAM, 8 dB, a new channel for every vector",
     8,
     "16qam",
     {
         "Default": use.DEFAULT,
         "Published": use.PUBLISHED,
+        "Best reading": use.BEST,
         "Linear": use.LINEAR,
         "SIC": use.SIC,
         "PDA": use.PDA,
@@ -152,7 +185,7 @@ COMPLEXITY = Complexity(
         "QRD-M": use.QRD_M,
         "ML": use.SPHERE,
     },
-    quick=Plan((2, 4, 8), 2000),
+    quick=Plan((2, 4, 6, 8, 10), 2000),
     full=Plan((2, 4, 6, 8, 10, 12), 2000, max_batches=10),
     snr_db=8,
 )

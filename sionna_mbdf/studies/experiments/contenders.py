@@ -1,6 +1,5 @@
 """The detectors that the experiments compare, as plain descriptions."""
 
-import importlib
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,45 +7,42 @@ from typing import Any, NamedTuple
 from ... import backend
 from ...adaptive.detector import AdaptiveMBDFDetector
 from ...adaptive.estimation import DecisionDirectedDetector
-from ..links.detectors import KINDS
+from ..links.choices import KINDS
+from ..links.detectors import class_of, link_arguments
 
 FORGETTING_FACTOR = 0.998
 
-_RULES = {"mbdf": "default", "published": "published"}
-
 
 class Contender(NamedTuple):
-    """A detector's name, as `compare` knows it, and its options."""
+    """A detector's name, as `compare` knows it, and its options.
+
+    `rule` is that of `AdaptiveMBDFDetector` with which it learns a channel. Without one it is
+    given an RLS estimate. `feedback` is what an `IterativeReceiver` hands it.
+    """
 
     kind: str
     options: dict[str, Any]
+    rule: str | None = None
+    feedback: str = "extrinsic"
 
     def but(self, **options: Any) -> "Contender":
         """The same with more options."""
-        return Contender(self.kind, self.options | options)
+        return self._replace(options=self.options | options)
 
     def layer(self, streams: int, num_bits: int, hard: bool) -> Any:
         """A detector of `(y, h, s)` with bit output."""
-        kind = KINDS[self.kind]
-        build = getattr(importlib.import_module(kind.module), kind.name)
-        common = {
-            "output": "bit",
-            "demapping_method": "maxlog" if hard else "app",
-            "num_streams": streams,
-            "constellation_type": "qam",
-            "num_bits_per_symbol": num_bits,
-            "hard_out": hard,
-        }
+        build, common = class_of(self.kind), link_arguments(streams, num_bits)
+        common |= {"demapping_method": "maxlog" if hard else "app", "hard_out": hard}
         known = inspect.signature(build.__init__).parameters
         common = {name: value for name, value in common.items() if name in known}
-        return build(**common | dict(kind.defaults) | self.options)
+        return build(**common | dict(KINDS[self.kind].defaults) | self.options)
 
     def tracking(self, streams: int, num_bits: int, hard: bool) -> Any:
         """A detector of `(y, pilots)` that learns the channel by RLS."""
         sizes: tuple[Any, ...] = streams, "qam", num_bits
         common: dict[str, Any] = {"hard_out": hard, "forgetting_factor": FORGETTING_FACTOR}
-        if self.kind in _RULES:
-            common |= {"rule": _RULES[self.kind], **self.options}
+        if self.rule is not None:
+            common |= {"rule": self.rule, **self.options}
             return AdaptiveMBDFDetector("bit", "app", *sizes, **common)
         detector = self.layer(streams, num_bits, hard)
         return DecisionDirectedDetector(detector, "bit", *sizes, **common)
@@ -67,10 +63,24 @@ SIC = Contender("sic", {})
 PDA = Contender("pda", {"num_iterations": 5})
 LR_LINEAR = Contender("lr-linear", {})
 LR_SIC = Contender("lr-sic", {})
-QRD_M = Contender("kbest", {"k": 8})
+QRD_M = Contender("qrd-m", {"num_survivors": 8})
 SPHERE = Contender("sphere", {})
 LIST_SPHERE = Contender("list-sphere", {"list_size": 8})
-DEFAULT = Contender("mbdf", {})
-PUBLISHED = Contender("published", {"num_branches": 4, "beta": 0.65})
-# The paper's structure at its best: exact filters, full feedback, and the nearest whole vector.
-REPAIRED = PUBLISHED.but(filter_iterations=None, beta=1.0, selection="distance")
+DEFAULT = Contender("mbdf", {}, "default")
+PUBLISHED = Contender("published", {"num_branches": 4, "beta": 0.65}, "published")
+# The paper's best reading, at its own β and at the β that suits hard decisions.
+BEST_065 = Contender(
+    "published", PUBLISHED.options | {"filter_rule": "scaled", "selection": "summed_immse"}
+)
+BEST = BEST_065.but(beta=1.0)
+# One step beyond the paper: the branch whose whole vector is nearest.
+REPAIRED = BEST.but(selection="distance")
+
+# With a prior no stage reads the decisions of another, and later stages that cancel all other
+# streams are the same in every branch. So the print keeps its first stage's filters, as its text
+# says, and the form with full cancellation is named for what it is.
+ITERATING = {
+    "Published, L=4": PUBLISHED.but(beta=0.62, num_stages=2, stage_filters="same"),
+    "Best reading, L=4": BEST,
+    "Best reading, one PIC branch": BEST.but(num_branches=1, pattern="pic"),
+}

@@ -122,21 +122,18 @@ class Exit(Experiment):
 
 EXIT = Exit(
     "exit",
-    "EXIT chart: 10×10 16-QAM, known channel, 12 dB",
     10,
     "16qam",
     {
         # Exact MAP would sum 2⁴⁰ terms per vector.
         "List sphere, 512 (for MAP)": use.LIST_SPHERE.but(list_size=512),
         "Default": use.DEFAULT,
-        "Published, L=4, 2 stages": use.PUBLISHED.but(beta=0.62, num_stages=2),
         "List sphere, 8": use.LIST_SPHERE,
         "SIC": use.SIC,
         "PDA": use.PDA,
-        "Published, L=1": use.PUBLISHED.but(beta=0.62, num_branches=1),
-        "Repaired, L=4, 2 stages": use.REPAIRED.but(num_stages=2),
+        **use.ITERATING,
     },
-    quick=Plan((0.0, 0.3, 0.6, 0.8, 0.99), 500),
+    quick=Plan((0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.99), 600, mode="graph"),
     full=Plan((*(i / 10 for i in range(10)), 0.95, 0.99), 2000, max_batches=20, mode="xla"),
     snr_db=12,
 )

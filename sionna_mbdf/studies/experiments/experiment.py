@@ -2,18 +2,17 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from ..links.base import MODULATIONS, LinkSettings
 from ..links.flat import FlatLink
 from ..sweeps.batches import Link, Receiver
-from ..sweeps.counts import Counts
-from ..sweeps.report import columns, plot, table
+from ..sweeps.report import columns, crossing, plot, table
 from ..sweeps.result import Result
 from ..sweeps.sweep import sweep
+from . import TITLES
 from .contenders import Contender
 
 
@@ -35,20 +34,11 @@ def per_antenna(snr_db: float, num_bits: int, rate: float = 1.0) -> float:
     return snr_db + 10 * math.log10(rate * num_bits)
 
 
-def crossing(curve: Mapping[float, Counts], ber: float) -> float | None:
-    """Where a curve first falls through `ber`, by interpolating log BER between two points."""
-    for (x0, a), (x1, b) in itertools.pairwise(sorted(curve.items())):
-        if a.ber >= ber > b.ber > 0:
-            return x0 + (x1 - x0) * math.log(a.ber / ber) / math.log(a.ber / b.ber)
-    return None
-
-
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     """A sweep on a square link. `panels` says which curves each part of the plot shows."""
 
     name: str
-    title: str
     streams: int
     modulation: str
     contenders: Mapping[str, Contender]
@@ -59,6 +49,24 @@ class Experiment:
 
     x_label: ClassVar[str] = "SNR [dB], as the paper defines it"
     metrics: ClassVar[tuple[str, ...]] = ("ber",)
+
+    @property
+    def title(self) -> str:
+        """One line on the link and the question."""
+        return TITLES[self.name]
+
+    def narrowed(self, only: Sequence[str], skip: Sequence[str]) -> Self:
+        """With the contenders whose names start as one in `only`, if given, and none in `skip`."""
+
+        def among(name: str, starts: Sequence[str]) -> bool:
+            return name.lower().startswith(tuple(start.lower() for start in starts))
+
+        kept = {
+            name: contender
+            for name, contender in self.contenders.items()
+            if among(name, only or [""]) and not among(name, skip)
+        }
+        return dataclasses.replace(self, contenders=kept)
 
     @property
     def num_bits(self) -> int:
@@ -90,14 +98,15 @@ class Experiment:
     def run(self, plan: Plan, **options: Any) -> Result:
         """Run or resume the sweep; `options` are those of `sweep`."""
         settings = dataclasses.asdict(self)
-        for shown in ("title", "panels", "quick", "full"):
-            del settings[shown]
+        for apart in ("contenders", "panels", "quick", "full"):
+            del settings[apart]
         size = "quick" if plan == self.quick else "full" if plan == self.full else "custom"
         return sweep(
             functools.partial(self.setup, plan),
             plan.points,
             name=f"{self.name}-{size}",
             settings=settings | {"plan": dataclasses.asdict(plan)},
+            receiver_settings={name: c._asdict() for name, c in self.contenders.items()},
             min_errors=plan.min_errors,
             max_batches=plan.max_batches,
             together=False,
@@ -122,14 +131,13 @@ class Experiment:
 
     def draw(self, result: Result, figure: Any) -> None:
         """Fill an empty Matplotlib figure."""
-        panels: Mapping[str, Sequence[str] | None] = self.panels or {"": None}
-        figure.set_size_inches(2.5 + 4.5 * len(panels), 5.2)
+        present = list(result.curves)
+        panels = {t: [c for c in curves if c in present] for t, curves in self.panels.items()}
+        panels = {title: curves for title, curves in panels.items() if curves} or {"": present}
+        figure.set_size_inches(2.5 + 4.5 * len(panels), 6)
         axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for ax, (title, curves) in zip(axes, panels.items(), strict=True):
             plot(result, curves=curves, title=title, ax=ax)
-            # The first curve is the reference, which others often cover.
-            ax.containers[0].lines[0].set(linewidth=6, markersize=10, alpha=0.35)
-            ax.legend(fontsize="small")
 
     def figure(self, result: Result) -> Any:
         """The plot."""

@@ -10,7 +10,7 @@ from ..sweeps.batches import Receiver
 from ..sweeps.counts import Counts, count
 from ..sweeps.report import columns
 from ..sweeps.result import Result
-from .contenders import DEFAULT, LINEAR, PUBLISHED, REPAIRED, SIC, SPHERE, Contender
+from .contenders import BEST, BEST_065, DEFAULT, LINEAR, PUBLISHED, REPAIRED, SIC, SPHERE, Contender
 from .experiment import Experiment, Plan
 
 _LEAST_ERRORS = 20
@@ -67,62 +67,67 @@ def _by_branches(label: str, contender: Contender, *counts: int) -> dict[str, Co
 
 
 def _by_ordering(label: str, contender: Contender) -> dict[str, Contender]:
-    optimal = _by_branches(f"{label}, optimal", contender.but(ordering="exhaustive"), 1, 2, 4, 8)
+    optimal = _by_branches(f"{label}, optimal", contender.but(ordering="exhaustive"), 1, 2, 4)
     return _by_branches(f"{label}, suboptimal", contender, 1, 2, 4) | optimal
 
 
-def _up_to_all(label: str, contender: Contender) -> dict[str, Contender]:
-    every = contender.but(ordering="all", num_branches=24)
-    return _by_branches(label, contender, 1, 2, 4, 8) | {f"{label}, all 24 orders": every}
+def _up_to_all(label: str, contender: Contender, *counts: int) -> dict[str, Contender]:
+    """Table I has four distinct orders of four streams, so eight come from the optimal rule."""
+    return _by_branches(label, contender, *counts) | {
+        f"{label}, L=8": contender.but(ordering="exhaustive", num_branches=8),
+        f"{label}, all 24 orders": contender.but(ordering="all", num_branches=24),
+    }
 
 
 def _panels(
-    references: Mapping[str, Contender], *groups: Mapping[str, Contender]
+    references: Mapping[str, Contender], groups: Mapping[str, Mapping[str, Contender]]
 ) -> dict[str, Any]:
-    titles = "As published", "Repaired: exact filters, β=1, nearest vector", "Default detector"
     return {
-        "contenders": {k: c for group in (references, *groups) for k, c in group.items()},
-        "panels": {t: [*references, *group] for t, group in zip(titles, groups, strict=True)},
+        "contenders": {k: c for group in (references, *groups.values()) for k, c in group.items()},
+        "panels": {title: [*references, *group] for title, group in groups.items()},
     }
+
+
+def _quick(first: int, last: int, max_batches: int) -> Plan:
+    return Plan(tuple(range(first, last + 1, 2)), 10_000, max_batches, 400, "graph")
 
 
 _FULL = Plan(tuple(range(0, 21, 2)), 50_000, max_batches=200, min_errors=2000, mode="xla")
 
 ORDERING = KnownChannel(
     "ordering",
-    "Optimal and suboptimal ordering: 4×4 QPSK, known channel",
     4,
     "qpsk",
-    quick=Plan((8, 11, 14), 12_000, max_batches=2, min_errors=150),
+    quick=_quick(6, 16, 8),
     full=_FULL,
     **_panels(
         {"ML": SPHERE},
-        _by_ordering("Published", PUBLISHED),
-        _by_ordering("Repaired", REPAIRED),
-        _by_branches("Default, its own order", DEFAULT, 2)
-        | _by_branches("Default, suboptimal", DEFAULT.but(ordering="mmse_difference"), 2)
-        | _by_branches("Default, optimal", DEFAULT.but(ordering="exhaustive"), 2),
+        {
+            "As printed": _by_ordering("Published", PUBLISHED),
+            "Best reading, β=1": _by_ordering("Best reading", BEST),
+        },
     ),
 )
 
 BRANCHES = KnownChannel(
     "branches",
-    "The number of branches L: 4×4 QPSK, known channel",
     4,
     "qpsk",
-    quick=Plan((3, 6, 9, 12, 15), 12_000, max_batches=4, min_errors=150),
+    quick=_quick(4, 16, 10),
     full=_FULL,
     **_panels(
         {"ML": SPHERE, "Linear": LINEAR, "SIC": SIC},
-        _up_to_all("Published", PUBLISHED),
-        _up_to_all("Repaired", REPAIRED),
-        _by_branches("Default", DEFAULT, 1, 2, 4),
+        {
+            "As printed": _up_to_all("Published", PUBLISHED, 1, 4),
+            "Best reading, β=1 unless stated": _by_branches("Best reading, β=0.65", BEST_065, 1, 4)
+            | _up_to_all("Best reading", BEST, 1, 2, 4),
+            "Beyond the paper": _up_to_all("Repaired", REPAIRED) | {"Default": DEFAULT},
+        },
     ),
 )
 
 DIVERSITY = Diversity(
     "diversity",
-    "Diversity: 3×3 16-QAM, known channel",
     3,
     "16qam",
     {
@@ -130,36 +135,36 @@ DIVERSITY = Diversity(
         "Linear": LINEAR,
         "SIC": SIC,
         "Published, L=3": PUBLISHED.but(num_branches=3),
-        "Repaired, L=3": REPAIRED.but(num_branches=3),
+        "Best reading, L=3": BEST.but(num_branches=3),
+        "Best reading, all 6 orders": BEST.but(ordering="all", num_branches=6),
         "Repaired, all 6 orders": REPAIRED.but(ordering="all", num_branches=6),
         "Default": DEFAULT,
     },
-    quick=Plan((12, 16, 20, 24), 40_000, max_batches=10, min_errors=150),
+    quick=Plan((8, 12, 16, 20, 24), 20_000, max_batches=40, min_errors=400, mode="graph"),
     full=Plan(tuple(range(8, 33, 4)), 100_000, max_batches=2000, min_errors=1000, mode="xla"),
 )
 
 _ONE_BRANCH = {
-    f"L=1, {n or 'exact'} filter{' iterations' if n else 's'}": REPAIRED.but(
-        num_branches=1, filter_iterations=n
+    f"L=1, {n or 'exact'} filter{' iterations' if n else 's'}": BEST.but(
+        num_branches=1, filter_rule="lagrange", filter_iterations=n
     )
     for n in (2, 8, 32, None)
-}
+} | {"L=1, 2 iterations, scaled rule": BEST.but(num_branches=1, filter_iterations=2)}
 _SELECTIONS = {
-    "L=4, approximate IMMSE": REPAIRED.but(selection="approximate_immse"),
-    "L=4, exact IMMSE": REPAIRED.but(selection="exact_immse"),
+    "L=4, approximate IMMSE": BEST.but(selection="approximate_immse"),
+    "L=4, exact IMMSE": BEST.but(selection="exact_immse"),
+    "L=4, summed IMMSE": BEST,
     "L=4, nearest vector": REPAIRED,
 }
 
 SHORTCUTS = KnownChannel(
     "shortcuts",
-    "Few filter iterations and the approximate IMMSE: 4×4 16-QAM, β=1, known channel",
     4,
     "16qam",
-    {"Default": DEFAULT, "Linear": LINEAR, **_ONE_BRANCH, **_SELECTIONS},
-    quick=Plan((10, 14, 18), 20_000),
+    quick=Plan((8, 10, 12, 14, 16, 18, 20), 20_000, mode="graph"),
     full=_FULL,
-    panels={
-        "Filters": ["Default", "Linear", *_ONE_BRANCH],
-        "Choice of the branch, with exact filters": ["Default", "Linear", *_SELECTIONS],
-    },
+    **_panels(
+        {"ML": SPHERE, "Linear": LINEAR},
+        {"Filters": _ONE_BRANCH, "Choice of the branch, with exact filters": _SELECTIONS},
+    ),
 )

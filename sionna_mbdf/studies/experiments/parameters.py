@@ -12,7 +12,7 @@ from ..sweeps.batches import Receiver
 from ..sweeps.counts import Counts, count
 from ..sweeps.report import columns, plot
 from ..sweeps.result import Result
-from .contenders import DEFAULT, PUBLISHED, REPAIRED, Contender
+from .contenders import BEST, DEFAULT, PUBLISHED, Contender
 from .experiment import Experiment, Plan
 from .known_channel import as_sent
 
@@ -82,21 +82,20 @@ class Beta(Experiment):
 
     def draw(self, result: Result, figure: Any) -> None:
         """One panel per measure."""
-        figure.set_size_inches(11.5, 4.8)
+        figure.set_size_inches(11.5, 5.4)
         titles = "Hard output", "Soft output"
         for ax, metric, title in zip(figure.subplots(1, 2), self.metrics, titles, strict=True):
             plot(result, metric, title=title, ax=ax)
 
 
-_STAGED = {"Published": PUBLISHED, "Repaired": REPAIRED, "Default": DEFAULT}
+_STAGED = {"Published": PUBLISHED, "Best reading": BEST, "Default": DEFAULT}
 
 STAGES = Stages(
     "stages",
-    "BER by stream across stages, rank 1 the strongest: 4×4 16-QAM, 16 dB, L=4",
     4,
     "16qam",
     _STAGED,
-    quick=Plan((1, 2, 3), 30_000),
+    quick=Plan((1, 2, 3), 20_000, max_batches=3, mode="graph"),
     full=Plan((1, 2, 3, 4, 5), 50_000, max_batches=40, mode="xla"),
     panels={k: [f"{k}, all", *(f"{k}, rank {i}" for i in range(1, 5))] for k in _STAGED},
     snr_db=16,
@@ -104,11 +103,15 @@ STAGES = Stages(
 
 BETA = Beta(
     "beta",
-    "The feedback weight β: 4×4 16-QAM, 12 dB, L=4",
     4,
     "16qam",
-    {"Published": PUBLISHED, "Exact filters, nearest vector": REPAIRED, "Default": DEFAULT},
-    quick=Plan((0.0, 0.2, 0.4, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0), 10_000),
+    {
+        "Published": PUBLISHED,
+        "Best reading": BEST,
+        "Best reading, L=1": BEST.but(num_branches=1),
+        "Default": DEFAULT,
+    },
+    quick=Plan((0.0, 0.2, 0.4, 0.5, 0.65, 0.8, 0.9, 0.95, 1.0), 20_000, mode="graph"),
     full=Plan((*(i / 20 for i in range(20)), 0.98, 0.99, 1.0), 50_000, max_batches=20, mode="xla"),
     snr_db=12,
 )

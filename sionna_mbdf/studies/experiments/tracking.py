@@ -108,6 +108,7 @@ class Coded(Tracking):
             _permutation(plan.data_slots * self.num_bits),
             _ITERATIONS,
             return_all=True,
+            feedback=contender.feedback,
         )
         decode = contender.compiled(receiver, plan.mode)
 
@@ -121,22 +122,31 @@ class Coded(Tracking):
 _UNCODED = {
     "ML": use.SPHERE,
     "Default": use.DEFAULT,
-    "Published, β=0.65": use.PUBLISHED,
-    "Published, β=0.65, 2 stages": use.PUBLISHED.but(num_stages=2),
+    "Published": use.PUBLISHED,
+    "Best reading, β=1": use.BEST,
     "Linear": use.LINEAR,
     "SIC": use.SIC,
     "PDA": use.PDA,
     "LR-SIC": use.LR_SIC,
     "QRD-M": use.QRD_M,
 }
-_BLOCK_FADING = _UNCODED | {"LR-Linear": use.LR_LINEAR, "Published, β=1": use.PUBLISHED.but(beta=1)}
+_BLOCK_FADING = _UNCODED | {"LR-Linear": use.LR_LINEAR, "Repaired": use.REPAIRED}
+_VARIANTS = {
+    "Published, β=1": use.PUBLISHED.but(beta=1.0),
+    "Published, 2 stages": use.PUBLISHED.but(num_stages=2),
+    "Best reading, β=0.65": use.BEST_065,
+    "Best reading, β=1, 2 stages": use.BEST.but(num_stages=2),
+    "Best reading, β=1, Table II": use.BEST._replace(rule="published"),
+}
+_PIC = "Best reading, one PIC branch"
 _ITERATING = {
     "Max-log MAP": use.SPHERE.but(llr_clip=8),
     "Default": use.DEFAULT,
-    "Published, β=0.62, 2 stages": use.PUBLISHED.but(beta=0.62, num_stages=2),
     "List sphere, 8": use.LIST_SPHERE,
     "SIC": use.SIC.but(llr_clip=8),
     "PDA": use.PDA.but(llr_clip=4),
+    **use.ITERATING,
+    f"{_PIC}, a-posteriori": use.ITERATING[_PIC]._replace(feedback="posterior"),
 }
 
 
@@ -147,42 +157,42 @@ def _full(first: int, last: int, data_slots: int = 450, trials: int = 256) -> Pl
 # Packets share a channel, so a short run learns more from many short ones than from a few long.
 ADAPTIVE_QPSK = Tracking(
     "adaptive-qpsk",
-    "RLS after 50 pilots: 8×8 QPSK, block fading",
     8,
     "qpsk",
     _BLOCK_FADING,
-    quick=Plan((6, 9, 12), 160, mode="graph", data_slots=60, pilot_slots=50),
+    quick=Plan((3, 5, 7, 9, 11), 200, mode="graph", data_slots=40, pilot_slots=50),
     full=_full(0, 16),
 )
 
 ADAPTIVE_16QAM = Tracking(
     "adaptive-16qam",
-    "RLS after 50 pilots: 8×8 16-QAM, block fading",
     8,
     "16qam",
-    _BLOCK_FADING,
-    quick=Plan((10, 13, 16, 19), 160, mode="graph", data_slots=60, pilot_slots=50),
+    _BLOCK_FADING | _VARIANTS,
+    quick=Plan((9, 11, 13, 15, 17, 19), 200, mode="graph", data_slots=40, pilot_slots=50),
+    panels={
+        "Against the baselines": list(_BLOCK_FADING),
+        "Variants": ["ML", "Published", "Best reading, β=1", *_VARIANTS],
+    },
     full=_full(4, 22),
 )
 
 JAKES = Tracking(
     "jakes",
-    "RLS after 50 pilots: 8×8 16-QAM, Jakes fading at 1e-4 cycles per slot",
     8,
     "16qam",
     _UNCODED,
-    quick=Plan((13, 19, 25), 32, mode="graph", data_slots=450, pilot_slots=50),
+    quick=Plan((11, 15, 19, 23), 32, mode="graph", data_slots=450, pilot_slots=50),
     full=_full(4, 28),
     doppler=1e-4,
 )
 
 CODED = Coded(
     "coded",
-    "Iterative decoding of the (7,5) code: 8×8 16-QAM, RLS, Jakes fading at 1e-4",
     8,
     "16qam",
     _ITERATING,
-    quick=Plan((7, 8, 9, 10, 13), 16, mode="xla", data_slots=250, pilot_slots=50),
+    quick=Plan((6, 7.5, 9, 11, 13), 48, mode="graph", data_slots=64, pilot_slots=50),
     full=_full(6, 22, data_slots=1000, trials=64),
     panels={
         title: [f"{name}, pass {i}" for name in _ITERATING]
