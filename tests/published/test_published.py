@@ -223,7 +223,7 @@ def test_matrices_of_a_named_pattern_give_that_pattern(name):
 )
 def test_exact_filters_agree_with_the_default_detector(beta, orders):
     link = draw(300, snr_db=12)
-    arguments = "symbol", "app", 4, "qam", 4, None, True, "double"
+    arguments = "symbol", "maxlog", 4, "qam", 4, None, True, "double"
     options = {"beta": beta, "ordering": orders, "num_branches": len(orders)}
     ours = PublishedMBDFDetector(
         *arguments, filter_iterations=None, selection="distance", **options
