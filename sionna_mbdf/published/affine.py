@@ -2,8 +2,22 @@
 
 import operator
 
+from ..backend import Tensor
 from ..core import lanes
 from ..core.pair import Pair
+from ..core.steps import step
+
+_product = step(Pair.__mul__)
+
+
+@step
+def _reciprocal(z: Pair) -> Pair:
+    return z.conj() * (1.0 / z.abs2())
+
+
+@step
+def _eliminated(rows: Pair, column: Pair, pivot_row: Pair, is_pivot: Tensor) -> Pair:
+    return Pair.where(is_pivot, pivot_row, rows - column * pivot_row)
 
 
 def solve(matrix: Pair, vector: Pair) -> Pair:
@@ -11,31 +25,34 @@ def solve(matrix: Pair, vector: Pair) -> Pair:
 
     The matrix is I minus a contraction, so that no pivot is zero.
     """
-    index, matrix = lanes.counting(vector.re), matrix.stored()
+    index = lanes.counting(vector.re)
     for k in range(len(vector)):
         column = matrix[:, 0]
-        inverse = (column[k].conj() * (1.0 / column[k].abs2())).stored()
-        solved = vector[k] * inverse
-        vector = Pair.where(index == k, solved, vector - column * solved).stored()
+        inverse = _reciprocal(column[k])
+        vector = _eliminated(vector, column, vector[k] * inverse, index == k)
         if k < len(vector) - 1:
-            row = (matrix[k, 1:] * inverse).stored()
-            rest = matrix[:, 1:] - column[:, None] * row
-            matrix = Pair.where(index[:, None] == k, row, rest).stored()
+            row = _product(matrix[k, 1:], inverse)
+            matrix = _eliminated(matrix[:, 1:], column[:, None], row, index[:, None] == k)
     return vector
+
+
+@step
+def _applied(matrix: Pair, offset: Pair, f: Pair) -> Pair:
+    return lanes.total(matrix.transposed(), f[:, None], of=operator.mul) + offset
+
+
+@step
+def _squared(matrix: Pair) -> Pair:
+    first, *others = [matrix[:, k, None] * matrix[k] for k in range(len(matrix))]
+    return sum(others, first)
 
 
 def repeat(matrix: Pair, offset: Pair, count: int) -> Pair:
     """Apply the recursion to f = 0 `count` times, in log₂(count) steps."""
-
-    def apply(a: Pair, x: Pair) -> Pair:
-        return lanes.total(a.transposed(), x[:, None], of=operator.mul)
-
-    result, matrix = offset * 0.0, matrix.stored()
+    result = offset * 0.0
     while True:
         if count % 2:
-            result = (apply(matrix, result) + offset).stored()
+            result = _applied(matrix, offset, result)
         if not (count := count // 2):
             return result
-        offset = (apply(matrix, offset) + offset).stored()
-        first, *others = [matrix[:, k, None] * matrix[k] for k in range(len(matrix))]
-        matrix = sum(others, first).stored()
+        matrix, offset = _squared(matrix), _applied(matrix, offset, offset)

@@ -162,12 +162,18 @@ def _leap(
 ) -> Pair:
     """f before the last of many `iterations` or, for `None`, in the limit: (10), (11).
 
-    An iteration is the affine map f → (kept − lost)·f + first. Keeping the two matrices apart
-    saves `lost`, which is tiny at high SNR, from rounding.
+    An iteration is the affine map f → A·f + first.
     """
-    identity = delta(len(first), first.re)[:, :, None]
+    if iterations is None:
+        return affine.solve(_transition(error, constraints, weight, complement=True), first)
+    matrix = _transition(error, constraints, weight, complement=False)
+    return affine.repeat(matrix, first, iterations - 1)
+
+
+@step
+def _transition(error: Pair, constraints: Constraints, weight: Tensor, complement: bool) -> Pair:
+    """A = kept − lost, or I − A. Adding `lost` last saves it from rounding at high SNR."""
+    identity = delta(len(error), error.re)[:, :, None]
     kept = constraints.project(identity) * weight[None]
     lost = constraints.project(error[:, :, None, None]) * weight[None]
-    if iterations is None:
-        return affine.solve(identity - kept + lost, first)
-    return affine.repeat(kept - lost, first, iterations - 1)
+    return identity - kept + lost if complement else kept - lost

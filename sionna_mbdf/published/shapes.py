@@ -13,6 +13,7 @@ from .. import backend
 from ..backend import Tensor
 from ..core import lanes
 from ..core.pair import Pair
+from ..core.steps import step
 from ..layers import checks
 
 NAMES = ("sic", "pic")
@@ -32,8 +33,20 @@ class Constraints(NamedTuple):
         inserted = (slice(None),) + (None,) * (len(x.re.shape) - 5)
         if self.full is None:
             return x * self.diagonal[inserted]
-        first, *others = [self.full[:, k][inserted] * x[k] for k in range(len(x))]
-        return sum(others, first).stored()
+        return _sum([self.full[:, k][inserted] * x[k] for k in range(len(x))])
+
+
+@step
+def _sum(terms: list[Pair]) -> Pair:
+    return sum(terms[1:], terms[0])
+
+
+@step
+def _positions(order: Tensor) -> Tensor:
+    """[stream,l]: where each stream stands in the `order` [L,K] of each branch."""
+    by_position = ops.swapaxes(order, 0, 1)[:, None]
+    streams = lanes.constant(np.arange(order.shape[1]), order, 3)
+    return lanes.largest(ops.where(by_position == streams, lanes.counting(by_position), 0))
 
 
 class Pattern:
@@ -69,15 +82,13 @@ class Pattern:
     def permuted(self, order: Tensor) -> Constraints:
         """The constraints of branches that decide their streams in `order` [L,K]."""
         count, size = self._projection.shape[:2]
-        by_position = ops.swapaxes(order, 0, 1)[:, None]
-        streams = lanes.constant(np.arange(size), order, 3)
-        found = ops.where(by_position == streams, lanes.counting(by_position), 0)
-        position = lanes.stored(lanes.largest(found))  # [stream, l]
+        position = _positions(order)
         row = (lanes.constant(np.arange(count), order) * size + position) * size + position[:, None]
 
+        @step
         def look_up(table: np.ndarray, index: Tensor) -> Tensor:
             values = lanes.constant(table.ravel(), order, 0, "float64")
-            return lanes.stored(ops.take(values, index, axis=0))
+            return ops.take(values, index, axis=0)
 
         if self._is_diagonal:
             diagonal = np.diagonal(self._projection.real, axis1=2, axis2=3)

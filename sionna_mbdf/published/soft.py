@@ -11,6 +11,8 @@ from ..core.pair import Pair
 from ..core.readout import Readout
 from ..core.steps import step
 
+_largest = step(lanes.largest)
+
 
 def sample_averages(z: Pair, symbols: Pair) -> tuple[Tensor, Tensor]:
     """(33), (34): V and σ² [...,1,j,l] from outputs and decisions [...,T,j,l].
@@ -37,17 +39,27 @@ def branch_logits(seen: Evidence, alphabet: Alphabet, readout: Readout) -> Tenso
     Sums are taken over logarithms, so that large values can still be compared.
     """
     if not readout.bits:
-        codes = lanes.constant(alphabet.codes, seen.precision, 4, "int32")
-        logits = (alphabet.from_code(codes, None).point - seen.centre).abs2() * -seen.precision
+        logits = _point_logits(seen, alphabet)
         return logits - _log_total(logits, True)
     llrs = []
     for factor, logits in zip(alphabet.factors, alphabet.logits(seen, None), strict=True):
         # Axis 0 lists the points whose bit is zero, or one; axis 1 says which bit.
         rows = np.split(np.argsort(factor.bits, axis=0, kind="stable"), 2)
-        halves = [ops.take(logits, lanes.constant(r, logits, 0, "int32"), axis=0) for r in rows]
+        halves = [_rows(logits, indices) for indices in rows]
         zero, one = (_log_total(half, readout.summed) for half in halves)
         llrs.append(one - zero)
     return lanes.merge_axes(ops.stack(llrs, axis=1))
+
+
+@step
+def _point_logits(seen: Evidence, alphabet: Alphabet) -> Tensor:
+    codes = lanes.constant(alphabet.codes, seen.precision, 4, "int32")
+    return (alphabet.from_code(codes, None).point - seen.centre).abs2() * -seen.precision
+
+
+@step
+def _rows(logits: Tensor, indices: np.ndarray) -> Tensor:
+    return ops.take(logits, lanes.constant(indices, logits, 0, "int32"), axis=0)
 
 
 def choose(logits: Tensor, bits: bool, branch: Tensor | None) -> Tensor:
@@ -62,15 +74,18 @@ def _most_confident(logits: Tensor, bits: bool) -> Tensor:
     if bits:
         return lanes.first_largest(ops.abs(logits))
     # Compare the mass of all other symbols, which does not round to a tie at high SNR.
-    ranked = ops.swapaxes(logits, 0, 1)
-    others = ops.where(lanes.counting(ranked) == lanes.first_largest(ranked), -1e30, ranked)
-    return lanes.first_largest(-_log_total(others, True))
+    return lanes.first_largest(-_log_total(_without_largest(ops.swapaxes(logits, 0, 1)), True))
 
 
+@step
+def _without_largest(logits: Tensor) -> Tensor:
+    return ops.where(lanes.counting(logits) == lanes.first_largest(logits), -1e30, logits)
+
+
+@step
 def _log_total(logits: Tensor, summed: bool) -> Tensor:
     """The logarithm of the sum, or of the largest, of exp(logits) along the first axis."""
-    logits = lanes.stored(logits)
     if not summed:
-        return lanes.stored(lanes.largest(logits))
-    top = lanes.stored(ops.stop_gradient(lanes.largest(logits)))
-    return lanes.stored(top + ops.log(lanes.total(ops.exp(logits - top))))
+        return lanes.largest(logits)
+    top = _largest(ops.stop_gradient(logits))
+    return top + ops.log(lanes.total(ops.exp(logits - top)))
