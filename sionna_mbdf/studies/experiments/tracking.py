@@ -124,6 +124,7 @@ _UNCODED = {
     "Default": use.DEFAULT,
     "Published": use.PUBLISHED,
     "Best reading, β=1": use.BEST,
+    "Best reading, β=1, Table II": use.BEST._replace(rule="published"),
     "Linear": use.LINEAR,
     "SIC": use.SIC,
     "PDA": use.PDA,
@@ -136,17 +137,18 @@ _VARIANTS = {
     "Published, 2 stages": use.PUBLISHED.but(num_stages=2),
     "Best reading, β=0.65": use.BEST_065,
     "Best reading, β=1, 2 stages": use.BEST.but(num_stages=2),
-    "Best reading, β=1, Table II": use.BEST._replace(rule="published"),
 }
-_PIC = "Best reading, one PIC branch"
 _ITERATING = {
     "Max-log MAP": use.SPHERE.but(llr_clip=8),
     "Default": use.DEFAULT,
     "List sphere, 8": use.LIST_SPHERE,
     "SIC": use.SIC.but(llr_clip=8),
+    "SIC, hard cancellation": use.SIC.but(llr_clip=4, soft_cancellation=False),
     "PDA": use.PDA.but(llr_clip=4),
     **use.ITERATING,
-    f"{_PIC}, a-posteriori": use.ITERATING[_PIC]._replace(feedback="posterior"),
+} | {
+    f"{name}, a-posteriori": use.ITERATING[name]._replace(feedback="posterior")
+    for name in ("Published, L=4", "Best reading, one PIC branch")
 }
 
 
@@ -182,7 +184,7 @@ JAKES = Tracking(
     8,
     "16qam",
     _UNCODED,
-    quick=Plan((11, 15, 19, 23), 32, mode="graph", data_slots=450, pilot_slots=50),
+    quick=Plan((11, 14, 17, 20, 23), 32, mode="graph", data_slots=450, pilot_slots=50),
     full=_full(4, 28),
     doppler=1e-4,
 )
@@ -192,7 +194,7 @@ CODED = Coded(
     8,
     "16qam",
     _ITERATING,
-    quick=Plan((6, 7.5, 9, 11, 13), 48, mode="graph", data_slots=64, pilot_slots=50),
+    quick=Plan((6, 7, 8, 9, 11, 14), 64, mode="graph", data_slots=48, pilot_slots=50),
     full=_full(6, 22, data_slots=1000, trials=64),
     panels={
         title: [f"{name}, pass {i}" for name in _ITERATING]
