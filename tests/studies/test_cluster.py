@@ -21,7 +21,11 @@ def address(tmp_path_factory):
         threads_per_worker=2,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        scheduler_kwargs={
+            "dashboard": False,
+            "dashboard_address": "127.0.0.1:0",
+            "allowed_failures": 1,
+        },
         local_directory=str(tmp_path_factory.mktemp("dask")),
         memory_limit=0,
     ) as cluster:
@@ -71,3 +75,30 @@ def test_an_error_on_a_worker_reaches_the_caller(address):
     receivers = {"soft as hard": lambda *_: count([[0]], [[0.5]])}
     with pytest.raises(ValueError, match="decisions must hold 0 or 1"):
         sweep(lambda: (lambda *_: None, receivers), [0], scheduler=address, progress=False)
+
+
+def setup_of_nothing():
+    return lambda *_: None, {"r": lambda *_: count([[0]], [[0]])}
+
+
+def test_a_scheduler_without_workers_says_so_and_gives_up(tmp_path, capsys):
+    with distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    ) as empty:
+        options = {"scheduler": empty.scheduler_address, "worker_timeout": 0.5, "progress": False}
+        with pytest.raises(TimeoutError, match=r"no worker for 0\.5 s"):
+            sweep(setup_of_nothing, [0], **options)
+    assert "has no worker; waiting" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_batch_that_kills_every_worker_is_named(address):
+    def setup():
+        return lambda *_: os.kill(os.getpid(), signal.SIGKILL), {"r": print}
+
+    with pytest.raises(ChildProcessError, match="batch 0 at 7 killed every Dask worker"):
+        sweep(setup, [7], max_batches=1, scheduler=address, progress=False)

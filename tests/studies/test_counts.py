@@ -30,6 +30,16 @@ def test_trials_that_fail_as_a_whole_get_the_exact_binomial_interval(failures):
     assert counts.interval("bler") == pytest.approx(expected)
 
 
+def test_few_trials_widen_the_interval_as_korn_and_graubard_say():
+    errors = np.array([8, 12, 9, 15, 6])
+    counts = count(np.zeros((5, 100)), np.arange(100) < errors[:, None])
+    rate, variance = 0.1, np.var(errors / 100, ddof=1) / 5
+    size = rate * (1 - rate) / variance * (1.959964 / 2.776445) ** 2  # z and t of 4 degrees
+    wrong = rate * size
+    expected = stats.beta.ppf([0.025, 0.975], [wrong, wrong + 1], [size - wrong + 1, size - wrong])
+    assert counts.interval("ber") == pytest.approx(tuple(expected), rel=1e-5)
+
+
 def test_intervals_cover_bursty_errors_where_binomial_ones_do_not():
     rng = np.random.default_rng(0)
     ours = binomial = 0

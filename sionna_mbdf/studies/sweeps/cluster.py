@@ -1,21 +1,27 @@
 """Runs the batches of a sweep on a Dask cluster."""
 
 import collections
+import concurrent.futures
 import contextlib
+import sys
 import threading
+import time
 import uuid
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
-from . import files
+from sionna.phy import config
+
+from . import files, versions
 from .batches import Bench, Setup, Task
 from .result import Counters, Result
 
 CONNECT_SECONDS = 15
 _KEPT_BENCHES = 4
+_POLL_SECONDS = 1.0
 
 _benches: dict[str, Bench] = {}
-_building = threading.Lock()
+_working = threading.Lock()
 
 
 class _Job(NamedTuple):
@@ -23,21 +29,25 @@ class _Job(NamedTuple):
     setup: Setup
     seed: int
     common_draws: bool
-    versions: dict[str, str | None]
+    versions: dict[str, str]
 
 
 def _work(job: _Job, task: Task) -> dict[str, Counters]:
     """Run a batch on a worker, which builds and compiles the link on its first one."""
-    own = files.decisive(files.versions())
-    if own != job.versions:
-        raise ValueError(f"Dask workers must have the versions {job.versions}, got {own}")
-    with _building:
+    with _working:
+        config.precision = job.versions["precision"]
+        own = files.decisive(versions.current())
+        for key, value in job.versions.items():
+            if own.get(key) != value:
+                raise ValueError(
+                    f"Dask workers must have the same versions and code as this process, but "
+                    f"{key!r} is {value} here and {own.get(key)} on a worker"
+                )
         if job.token not in _benches:
             if len(_benches) >= _KEPT_BENCHES:
                 del _benches[next(iter(_benches))]
             _benches[job.token] = Bench(job.setup, job.seed, job.common_draws)
-        bench = _benches[job.token]
-    return bench.run(task)
+        return _benches[job.token].run(task)
 
 
 def _connect(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
@@ -57,8 +67,38 @@ def _connect(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
         ) from None
 
 
+def _outcome(client: Any, future: Any, task: Task, timeout: float) -> dict[str, Counters]:
+    """Wait for a batch, but not in silence and not for ever while there is no worker."""
+    import distributed
+
+    alone_since = None
+    try:
+        while not future.done():
+            if client.nthreads():
+                alone_since = None
+            elif alone_since is None:
+                alone_since = time.monotonic()
+                message = f"The Dask scheduler has no worker; waiting up to {timeout:g} s for one."
+                print(message, file=sys.stderr, flush=True)
+            elif time.monotonic() - alone_since >= timeout:
+                raise TimeoutError(
+                    f"the Dask scheduler had no worker for {timeout:g} s; start one with "
+                    f"`dask worker {client.scheduler.address}`, or raise worker_timeout"
+                )
+            with contextlib.suppress(TimeoutError):
+                future.exception(_POLL_SECONDS)
+        return future.result()
+    except distributed.KilledWorker:
+        raise ChildProcessError(
+            f"batch {task.batch} at {task.x:g} killed every Dask worker that ran it, as happens "
+            "when memory runs out; give the workers more, or use smaller batches"
+        ) from None
+    except (concurrent.futures.CancelledError, distributed.comm.CommClosedError):
+        raise ConnectionError("the Dask scheduler went away; run the same sweep to go on") from None
+
+
 def batches(
-    result: Result, setup: Setup, scheduler: Any
+    result: Result, setup: Setup, scheduler: Any, timeout: float
 ) -> Generator[tuple[Task, dict[str, Counters]], None, None]:
     """The batches that `result` lacks, in order; the caller adds each before taking the next.
 
@@ -66,29 +106,33 @@ def batches(
     counts are those of a local run. Dask itself repeats the batches of a lost worker.
     """
     rule = result._rule
-    versions = files.decisive(result.versions)
-    job = _Job(uuid.uuid4().hex, setup, result.seed, rule.common_draws, versions)
-    # Batch by batch across the points: that wastes least on points that stop early.
-    following = {x: result._next_batch(x) for x in result.points if result._waiting(x)}
+    wanted = files.decisive(result.versions)
+    job = _Job(uuid.uuid4().hex, setup, result.seed, rule.common_draws, wanted)
     running: collections.deque[tuple[Task, Any]] = collections.deque()
     with _connect(scheduler) as client:
+        import cloudpickle
+
+        # Sent once, since it may hold a file's channels.
+        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
         try:
             while not result.complete:
+                # Batch by batch across the points: that wastes least on points that stop early.
+                following = {x: result._next_batch(x) for x in result.points if result._waiting(x)}
+                for task, _ in running:
+                    if task.x in following:
+                        following[task.x] = max(following[task.x], task.batch + 1)
                 window = 2 * max(len(client.nthreads()), 1)
                 while len(running) < window:
-                    points = [
-                        x
-                        for x, b in following.items()
-                        if b < rule.max_batches and result._waiting(x)
-                    ]
-                    if not points:
+                    x = min(following, key=following.__getitem__)
+                    if following[x] >= rule.max_batches:
                         break
-                    x = min(points, key=following.__getitem__)
-                    task = Task(x, following[x], result._waiting(x))
+                    task = Task(x, following[x], result._lacking(x, following[x]))
                     following[x] += 1
-                    running.append((task, client.submit(_work, job, task, pure=False)))
+                    running.append((task, client.submit(_work, shared, task, pure=False)))
                 task, future = running.popleft()
                 if result._waiting(task.x):
-                    yield task, future.result()
+                    yield task, _outcome(client, future, task, timeout)
         finally:
-            client.cancel([future for _, future in running])
+            if client.status == "running":
+                with contextlib.suppress(OSError):
+                    client.cancel([shared, *(future for _, future in running)])

@@ -1,43 +1,48 @@
 """JSON files that say what they are, named after their settings and written atomically."""
 
+import contextlib
 import hashlib
 import json
 import os
-import platform
+import tempfile
+import time
 import uuid
-from collections.abc import Callable, Mapping
-from importlib import metadata
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-import keras
 import numpy as np
 
 from ... import __version__
-from ..._environment import SIONNA_VERSION
 
 FORMAT_VERSION = 1
+LOCK_SECONDS = 5.0
 
 T = TypeVar("T")
+PathLike = str | os.PathLike[str]
 
 
-def versions() -> dict[str, str]:
-    """What the numbers were computed with."""
-    framework = keras.backend.backend()
-    return {
-        "sionna-mbdf": __version__,
-        "sionna": SIONNA_VERSION,
-        "backend": framework,
-        framework: __import__(framework).__version__,
-        "keras": keras.__version__,
-        "numpy": metadata.version("numpy"),
-        "python": platform.python_version(),
-    }
+def expanded(path: PathLike) -> Path:
+    """`path` with a leading ~ replaced by the home folder."""
+    return Path(os.path.expanduser(path))
 
 
-def decisive(found: Mapping[str, str]) -> dict[str, str | None]:
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to. Nothing is left behind."""
+    existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+    try:
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise ValueError(
+            f"the output must be a folder that can be written to, got {folder}: "
+            f"{error.strerror} ({existing})"
+        ) from None
+
+
+def decisive(versions: Mapping[str, str]) -> dict[str, str]:
     """The versions that count as settings, because draws or detectors change with them."""
-    return {key: found.get(key) for key in ("sionna-mbdf", "sionna", "backend")}
+    return {key: value for key, value in versions.items() if key != "python"}
 
 
 def plain(name: str, value: Any) -> Any:
@@ -61,20 +66,52 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
 
 
-def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+def source_digest(package: Path) -> str:
+    """A short name for the Python files in a folder, wherever it lies and however lines end."""
+    found = hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+        with contextlib.suppress(FileNotFoundError):  # an editor's lock is a dangling link
+            found.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return found.hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Take turns with other processes that read and then replace `path`.
+
+    A turn takes milliseconds, so a lock that stays for seconds is that of a killed process.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock, deadline = path.with_name(f".{path.name}.lock"), time.monotonic() + LOCK_SECONDS
+    try:
+        while time.monotonic() < deadline:
+            with contextlib.suppress(FileExistsError):
+                lock.touch(exist_ok=False)
+                break
+            time.sleep(0.005)
+        yield
+    finally:
+        lock.unlink(missing_ok=True)
+
+
+def replace(path: Path, content: bytes) -> None:
     """Replace `path` in one step, so that a kill leaves the old file or the new one."""
-    header = {"format": f"sionna-mbdf {kind}", "format_version": FORMAT_VERSION}
-    text = json.dumps({**header, **content}, indent=1, allow_nan=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text + "\n")
+        with draft.open("wb") as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    """Replace `path` by a JSON file that names its kind and format version."""
+    header = {"format": f"sionna-mbdf {kind}", "format_version": FORMAT_VERSION}
+    replace(path, (json.dumps({**header, **content}, indent=1, allow_nan=False) + "\n").encode())
 
 
 def read(path: Path, kind: str, parse: Callable[[dict[str, Any]], T]) -> T:

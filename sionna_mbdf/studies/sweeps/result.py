@@ -1,8 +1,8 @@
 """The result of a sweep and its file."""
 
+import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -33,27 +33,36 @@ class Rule:
 
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """The counters of one receiver at one point, over batches 0 to `batches` − 1."""
+    """The counters of one receiver at one point, over batches 0 to `batches` − 1.
+
+    `errors_before` is what `errors` was before the last batch. It tells whether a sweep with
+    another stopping rule would have run that batch too.
+    """
 
     batches: int = 0
     counters: Counters = dataclasses.field(default_factory=dict)
+    errors_before: int | None = None
+
+    @property
+    def errors(self) -> int:
+        """The block errors of the counter that has the fewest."""
+        return min((c.block_errors for c in self.counters.values()), default=0)
 
     def plus(self, batch: Counters) -> "Tally":
         """The tally after one more batch."""
         if not self.batches:
-            return Tally(1, batch)
+            return Tally(1, batch, 0)
         if set(batch) != set(self.counters):
             raise ValueError(
                 f"a receiver must return the same counters for every batch of a point, "
                 f"got {list(self.counters)} and then {list(batch)}"
             )
-        return Tally(self.batches + 1, {k: c + batch[k] for k, c in self.counters.items()})
+        sums = {k: c + batch[k] for k, c in self.counters.items()}
+        return Tally(self.batches + 1, sums, self.errors)
 
     def reached(self, errors: int | None) -> bool:
         """Whether every counter has that many block errors."""
-        if errors is None or not self.batches:
-            return False
-        return all(c.block_errors >= errors for c in self.counters.values())
+        return errors is not None and self.errors >= errors
 
 
 def checked_points(points: Iterable[Any]) -> list[float]:
@@ -66,6 +75,10 @@ def checked_points(points: Iterable[Any]) -> list[float]:
     return values
 
 
+def _curve(receiver: str, counter: str) -> str:
+    return f"{receiver}, {counter}" if counter else receiver
+
+
 @dataclasses.dataclass
 class Result:
     """What `sweep` returns and stores.
@@ -73,7 +86,7 @@ class Result:
     Attributes
     ----------
     name, command, x_label : str
-    settings, versions : dict
+    settings, receiver_settings, versions : dict
     seed : int
     points : list of numbers
     receivers : list of str
@@ -95,6 +108,11 @@ class Result:
     _tallies: dict[tuple[float, str], Tally] = dataclasses.field(default_factory=dict, repr=False)
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
     path: Path | None = dataclasses.field(default=None, compare=False)
+    receiver_settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # How many batches, summed over the receivers, `sweep` found in files and how many it ran.
+    _reused: int = dataclasses.field(default=0, compare=False, repr=False)
+    _simulated: int = dataclasses.field(default=0, compare=False, repr=False)
+    _timed: bool = dataclasses.field(default=False, compare=False, repr=False)
 
     @property
     def curves(self) -> dict[str, dict[float, Counts]]:
@@ -103,8 +121,7 @@ class Result:
         for receiver in self.receivers:
             for x in self.points:
                 for counter, counts in self._tally(x, receiver).counters.items():
-                    name = f"{receiver}, {counter}" if counter else receiver
-                    curves.setdefault(name, {})[x] = counts
+                    curves.setdefault(_curve(receiver, counter), {})[x] = counts
         return curves
 
     @property
@@ -112,29 +129,48 @@ class Result:
         """Whether every point has met the stopping rule."""
         return not any(map(self._waiting, self.points))
 
-    def save(self, path: str | os.PathLike[str] | None = None) -> None:
-        """Write the result atomically to `path`, by default to its own file."""
+    def save(self, path: files.PathLike | None = None) -> None:
+        """Write the result atomically to `path`, by default to its own file.
+
+        Where another run of the same sweep has got further in that file, its counts are kept.
+        """
         path = self.path if path is None else path
         if path is None:
             raise ValueError("path must be given for a result that has no file yet, got None")
-        counts = [
-            {"x": x, "receiver": receiver, **dataclasses.asdict(tally)}
-            for (x, receiver), tally in self._tallies.items()
-        ]
-        content = {"name": self.name, "command": self.command, **self._identity()}
-        content |= {"versions": self.versions, "x_label": self.x_label, "complete": self.complete}
-        content |= {"notes": files.plain("notes", self.notes), "counts": counts}
-        files.write(Path(path), "sweep", content)
+        self._store(files.expanded(path), keep_notes=False)
+
+    def _store(self, path: Path, keep_notes: bool) -> None:
+        with files.locked(path):
+            with contextlib.suppress(FileNotFoundError, ValueError):
+                self._catch_up(Result.load(path), keep_notes)
+            counts = [
+                {"x": x, "receiver": receiver, **dataclasses.asdict(tally)}
+                for (x, receiver), tally in self._tallies.items()
+            ]
+            content = {"name": self.name, "command": self.command, **self._identity()}
+            content |= {"versions": self.versions, "x_label": self.x_label}
+            content |= {"complete": self.complete, "notes": files.plain("notes", self.notes)}
+            files.write(path, "sweep", content | {"counts": counts})
+
+    def _catch_up(self, stored: "Result", keep_notes: bool) -> None:
+        """Take over what `stored` has more of, if it is the same sweep."""
+        if stored._identity() != self._identity():
+            return
+        ahead = {k: t for k, t in stored._tallies.items() if t.batches > self._tally(*k).batches}
+        self._tallies.update(ahead)
+        if ahead or keep_notes:
+            self.notes.update(stored.notes | self.notes)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Result":
+    def load(cls, path: files.PathLike) -> "Result":
         """Read a result. A damaged or foreign file gives a `ValueError` that says why."""
-        result = files.read(Path(path), "sweep", cls._parse)
-        result.path = Path(path)
+        result = files.read(files.expanded(path), "sweep", cls._parse)
+        result.path = files.expanded(path)
         return result
 
     @classmethod
     def _parse(cls, content: Mapping[str, Any]) -> "Result":
+        content = {"receiver_settings": {}, **content}  # release 0.1.0 did not write it
         result = cls(
             name=files.entry(content, "name", str),
             command=files.entry(content, "command", str),
@@ -146,6 +182,7 @@ class Result:
             receivers=files.entry(content, "receivers", list),
             _rule=Rule(**files.entry(content, "rule", dict)),
             notes=files.entry(content, "notes", dict),
+            receiver_settings=files.entry(content, "receiver_settings", dict),
         )
         for row in files.entry(content, "counts", list):
             x, receiver = key = row["x"], files.entry(row, "receiver", str)
@@ -155,34 +192,73 @@ class Result:
             if not counters:
                 raise ValueError(f"the counts of {receiver!r} at {x!r} are empty")
             batches = checks.count("batches", row["batches"], result._rule.max_batches)
-            result._tallies[key] = Tally(batches, counters)
+            before = row.get("errors_before")
+            before = None if before is None else checks.count("errors_before", before, least=0)
+            result._tallies[key] = Tally(batches, counters, before)
         return result
 
-    def _identity(self) -> dict[str, Any]:
-        """All that the counts depend on."""
+    def _draws(self) -> dict[str, Any]:
+        """All that one batch at one point depends on, besides its receiver."""
         return {
             "settings": self.settings,
             "seed": self.seed,
             "versions": files.decisive(self.versions),
+            "x_label": self.x_label,
+        }
+
+    def _identity(self) -> dict[str, Any]:
+        """All that the counts depend on."""
+        return self._draws() | {
             "points": self.points,
             "receivers": self.receivers,
+            "receiver_settings": self.receiver_settings,
             "rule": files.plain("rule", dataclasses.asdict(self._rule)),
         }
 
     def _tally(self, x: float, receiver: str) -> Tally:
         return self._tallies.get((x, receiver), Tally())
 
+    def _owners(self) -> dict[str, tuple[str, str]]:
+        """The receiver and the counter of each curve."""
+        return {
+            _curve(receiver, counter): (receiver, counter)
+            for receiver in self.receivers
+            for x in self.points
+            for counter in self._tally(x, receiver).counters
+        }
+
+    def _final_curves(self) -> list[str]:
+        """Each receiver's unnamed counter or, if it has none, all its counters."""
+        owners = self._owners()
+        return [
+            curve
+            for curve, (receiver, counter) in owners.items()
+            if not counter or (receiver, "") not in owners.values()
+        ]
+
+    def _is_short(self, counts: Counts) -> bool:
+        """Whether `counts` has fewer block errors than were asked for."""
+        return counts.block_errors < (self._rule.min_errors or 0)
+
     def _waiting(self, x: float) -> list[str]:
         """The receivers that need another batch at `x`."""
         tallies = {name: self._tally(x, name) for name in self.receivers}
         short = [name for name, t in tallies.items() if not t.reached(self._rule.min_errors)]
-        names = self.receivers if short and self._rule.together else short
-        return [name for name in names if tallies[name].batches < self._rule.max_batches]
+        if not self._rule.together:
+            return [name for name in short if tallies[name].batches < self._rule.max_batches]
+        # A receiver that joined later catches up, even if it has its errors already.
+        goal = self._rule.max_batches if short else max(t.batches for t in tallies.values())
+        return [name for name, t in tallies.items() if t.batches < goal]
 
     def _next_batch(self, x: float) -> int:
         return min(self._tally(x, name).batches for name in self._waiting(x))
 
+    def _lacking(self, x: float, batch: int) -> list[str]:
+        """The waiting receivers that have not seen that batch."""
+        return [name for name in self._waiting(x) if self._tally(x, name).batches <= batch]
+
     def _add(self, x: float, batch: int, found: Mapping[str, Counters]) -> None:
         """Add a batch for the receivers whose next one it is."""
-        names = [name for name in self._waiting(x) if self._tally(x, name).batches == batch]
+        names = [n for n in self._waiting(x) if n in found and self._tally(x, n).batches == batch]
         self._tallies.update({(x, n): self._tally(x, n).plus(found[n]) for n in names})
+        self._simulated += len(names)

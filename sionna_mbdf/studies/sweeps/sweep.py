@@ -1,18 +1,16 @@
 """The sweep: batches until enough errors, stored as they come."""
 
 import contextlib
-import os
 import re
 import shlex
 import sys
 from collections.abc import Generator, Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ...layers import checks
-from . import cluster, files
+from . import cluster, files, report, reuse, versions
 from .batches import Bench, Setup, Task
 from .result import Counters, Result, Rule, checked_points
 
@@ -23,7 +21,8 @@ def sweep(
     *,
     name: str = "sweep",
     settings: Mapping[str, Any] | None = None,
-    folder: str | os.PathLike[str] | None = None,
+    receiver_settings: Mapping[str, Any] | None = None,
+    folder: files.PathLike | None = None,
     seed: int = 1,
     min_errors: int | None = 100,
     max_batches: int = 100,
@@ -32,6 +31,7 @@ def sweep(
     x_label: str = "SNR [dB]",
     command: str | None = None,
     scheduler: Any = None,
+    worker_timeout: float = 60.0,
     progress: bool = True,
 ) -> Result:
     """Run receivers on the same draws of a link, at each of several points.
@@ -53,9 +53,12 @@ def sweep(
         The start of the file name.
     settings : dict of JSON values
         All that the counts depend on and that the other arguments do not show.
+    receiver_settings : {name: JSON value}, optional
+        What only that receiver's counts depend on; the others' stay valid when it changes.
     folder : path, optional
         Where to store the result after every batch, under a name made from all settings.
-        If that file exists, the sweep goes on from it.
+        The sweep goes on from that file, and from sweeps of the same `name` and `settings`
+        that had other points, receivers or limits.
     seed : int
     min_errors : int or None
         A point ends when each counter has this many block errors,
@@ -71,8 +74,10 @@ def sweep(
         Stored with the result; by default this process's command line.
     scheduler : str or distributed.Client, optional
         Run the batches on this Dask cluster. `setup` must then be picklable.
+    worker_timeout : float
+        Give up after the cluster has had no worker for this many seconds.
     progress : bool
-        Show a progress bar on standard error.
+        Show a progress bar on standard error, and say there when stored counts are used.
 
     Examples
     --------
@@ -96,17 +101,23 @@ def sweep(
     seed, values = checks.count("seed", seed, least=0), checked_points(points)
     stated = files.plain("settings", dict(settings or {}))
     command = shlex.join(sys.argv) if command is None else str(command)
+    worker_timeout = checks.number("worker_timeout", worker_timeout, 0)
     bench = Bench(setup, seed, common_draws)
     names = list(bench.receivers)
-    result = Result(name, command, stated, seed, files.versions(), x_label, values, names, rule)
+    result = Result(name, command, stated, seed, versions.current(), x_label, values, names, rule)
+    result.receiver_settings = files.plain("receiver_settings", dict(receiver_settings or {}))
+    for receiver in result.receiver_settings:
+        checks.option("each name in receiver_settings", receiver, names)
     if folder is not None:
-        result = _resumed(result, Path(folder))
+        result = reuse.resumed(result, files.expanded(folder))
+    if progress and report.origin(result):
+        print(report.origin(result), file=sys.stderr)
     if result.complete:
         return result
     if scheduler is None:
         source = _local_batches(result, bench)
     else:
-        source = cluster.batches(result, setup, scheduler)
+        source = cluster.batches(result, setup, scheduler, worker_timeout)
     layout = "{desc}: {percentage:3.0f}%|{bar}| {n} of at most {total} batches, {elapsed}{postfix}"
     done, most = _extent(result)
     bar = tqdm(desc=name, initial=done, total=most, bar_format=layout, disable=not progress)
@@ -114,42 +125,26 @@ def sweep(
         for task, found in source:
             result._add(task.x, task.batch, found)
             if result.path is not None:
-                result.save()
+                result._store(result.path, keep_notes=True)
             done, bar.total = _extent(result)
             bar.set_postfix_str(f"at {task.x:g}", refresh=False)
             bar.update(done - bar.n)
     return result
 
 
-def _resumed(fresh: Result, folder: Path) -> Result:
-    """The stored result of the same settings, or `fresh` with a new file."""
-    identity = fresh._identity()
-    fresh.path = folder / f"{fresh.name}-{files.digest(identity)}.json"
-    if not fresh.path.exists():
-        fresh.save()
-        return fresh
-    advice = "move it away to start this sweep afresh"
-    try:
-        stored = Result.load(fresh.path)
-    except ValueError as error:
-        raise ValueError(f"{error}; {advice}") from None
-    for key, value in stored._identity().items():
-        if value != identity[key]:
-            raise ValueError(f"{fresh.path} holds a sweep that differs in its {key}; {advice}")
-    return stored
-
-
 def _local_batches(
     result: Result, bench: Bench
 ) -> Generator[tuple[Task, dict[str, Counters]], None, None]:
     for x in result.points:
-        while receivers := result._waiting(x):
-            task = Task(x, result._next_batch(x), receivers)
+        while result._waiting(x):
+            batch = result._next_batch(x)
+            task = Task(x, batch, result._lacking(x, batch))
             yield task, bench.run(task)
 
 
 def _extent(result: Result) -> tuple[int, int]:
     """How many batches are done, and how many there will be at most."""
     done = {x: max(result._tally(x, n).batches for n in result.receivers) for x in result.points}
+    done |= {x: result._next_batch(x) for x in result.points if result._waiting(x)}
     most = (result._rule.max_batches if result._waiting(x) else n for x, n in done.items())
     return sum(done.values()), sum(most)

@@ -1,0 +1,37 @@
+"""Finding the SNRs over which an error rate falls."""
+
+import functools
+from collections.abc import Callable
+
+COARSE, FINEST, INSIDE, REACH = 4.0, 0.25, 3, 56.0
+
+
+def points(rate: Callable[[float], float], start: float, high: float, low: float) -> list[float]:
+    """Evenly spaced points from a `rate` above `high` to one below `low`, or to its floor.
+
+    The step is halved until three of them lie between. All are multiples of their step, so
+    the points of several receivers and runs coincide. `rate` is asked once for each.
+    """
+    rate = functools.cache(rate)
+    first = last = start = COARSE * round(start / COARSE)
+    while rate(first) < high and first > start - REACH:
+        first -= COARSE
+    while rate(last) > low and last < start + REACH and not _on_floor(rate, first, last, high):
+        last += COARSE
+    step = COARSE
+    while True:
+        grid = [first + i * step for i in range(round((last - first) / step) + 1)]
+        end = next((i for i, x in enumerate(grid) if rate(x) <= low), len(grid) - 1)
+        failing = [i for i in range(end) if rate(grid[i]) >= high]
+        if len(failing) == end and rate(grid[end]) >= high:
+            return grid[:: max(len(grid) // 5, 1)]  # it never falls, and these points show that
+        grid = grid[max(failing, default=0) : end + 1]
+        if len(grid) >= INSIDE + 2 or step <= FINEST or len(grid) == 1:
+            return grid
+        first, last, step = grid[0], grid[-1], step / 2
+
+
+def _on_floor(rate: Callable[[float], float], first: float, x: float, high: float) -> bool:
+    """Whether the rate has begun to fall, and has then hardly moved for two steps."""
+    before = x - 2 * COARSE
+    return before >= first and rate(before) < high and rate(x) > 0.7 * rate(before)

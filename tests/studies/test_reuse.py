@@ -1,0 +1,167 @@
+"""Stored counts: runs that grow, runs side by side, and what must never be reused."""
+
+import json
+from pathlib import Path
+
+import pytest
+from sionna.phy import config
+
+import sionna_mbdf
+from sionna_mbdf.studies import Result, count, sweep
+from sionna_mbdf.studies.sweeps import files, versions
+
+THRESHOLDS = {"good": 0.0, "poor": 0.6, "bad": 1.2}
+
+
+def run(folder, names=("good", "poor"), points=(0, 6), during=None, **options):
+    """The result, and the (receiver, x) of every batch that was computed."""
+    calls = []
+
+    def link(x, rng):
+        bits = rng.integers(2, size=(40, 4))
+        return bits, 2 * bits - 1 + rng.normal(size=bits.shape) * 10 ** (-x / 20)
+
+    def receiver(name):
+        def receive(x, draw):
+            calls.append((name, x))
+            if during:
+                during(len(calls))
+            return count(draw[0], draw[1] > THRESHOLDS[name])
+
+        return receive
+
+    receivers = {name: receiver(name) for name in names}
+    options = {"min_errors": 20, "max_batches": 8, "progress": False, "command": ""} | options
+    return sweep(lambda: (link, receivers), points, folder=folder, **options), calls
+
+
+@pytest.mark.parametrize("together", [True, False])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"max_batches": 2}, {}),
+        ({}, {"min_errors": 60, "max_batches": 12}),
+        ({}, {"min_errors": None}),
+        ({}, {"points": [0, 3, 6.0]}),
+        ({}, {"names": ["bad", "good", "poor"]}),
+        ({"names": ["poor"]}, {}),
+    ],
+)
+def test_a_grown_run_computes_only_what_is_new_and_equals_a_fresh_one(
+    tmp_path, before, after, together
+):
+    _, old = run(tmp_path, together=together, **before)
+    grown, new = run(tmp_path, together=together, **after)
+    fresh, whole = run(None, together=together, **after)
+    assert grown.curves == fresh.curves
+    assert new and sorted(old + new) == sorted(whole)
+
+
+@pytest.mark.parametrize("change", [{"min_errors": 5}, {"max_batches": 2}, {"names": ["poor"]}])
+def test_a_smaller_run_takes_no_batches_that_it_would_not_have_run(tmp_path, change):
+    larger, _ = run(tmp_path)
+    smaller = run(tmp_path, **change)[0].curves
+    assert smaller == run(None, **change)[0].curves
+    assert smaller["poor"] != larger.curves["poor"]
+
+
+def test_a_receivers_settings_renew_only_its_own_counts(tmp_path):
+    run(tmp_path, receiver_settings={"poor": 1})
+    _, calls = run(tmp_path, receiver_settings={"poor": 2})
+    assert {name for name, _ in calls} == {"poor"}
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 2}, {"settings": {"a": 1}}, {"common_draws": True}, {"x_label": "Eb/N0"}]
+)
+def test_other_draws_are_not_reused(tmp_path, change):
+    run(tmp_path)
+    assert run(tmp_path, **change)[1] == run(None, **change)[1]
+
+
+@pytest.mark.parametrize(
+    "key", ["sionna-mbdf", "code", "sionna", "backend", "framework", "keras", "numpy", "numba"]
+)
+def test_counts_of_other_versions_are_neither_reused_nor_added_to(tmp_path, monkeypatch, key):
+    first, calls = run(tmp_path, max_batches=2)
+    found = versions.current()
+    key = found["backend"] if key == "framework" else key
+    assert key in found
+    monkeypatch.setattr(versions, "current", lambda: found | {key: "other"})
+    again, repeated = run(tmp_path, max_batches=2)
+    assert repeated == calls and again.path != first.path
+    again.path.unlink()
+    assert run(tmp_path)[1] == run(None)[1]
+
+
+def test_counts_of_another_precision_are_not_reused(tmp_path, monkeypatch):
+    _, calls = run(tmp_path)
+    monkeypatch.setattr(config, "precision", "double")
+    assert run(tmp_path)[1] == calls
+
+
+def test_the_code_is_known_by_every_source_file(tmp_path):
+    assert versions.current()["code"] == files.source_digest(Path(sionna_mbdf.__file__).parent)
+    (tmp_path / "core").mkdir()
+    digests = []
+    for text in (b"a = 1\n", b"a = 1\r\n", b"a = 2\n"):
+        (tmp_path / "core" / "paths.py").write_bytes(text)
+        digests.append(files.source_digest(tmp_path))
+    assert digests[0] == digests[1] != digests[2]
+
+
+def test_a_sweep_says_when_it_only_reprints(tmp_path, capsys):
+    for options, said in [({}, ""), ({}, "Reprinted"), ({"points": [0, 1]}, "Reused")]:
+        run(tmp_path, progress=True, **options)
+        err = capsys.readouterr().err
+        assert [w for w in ("Reprinted", "Reused") if w in err] == [said] * bool(said)
+
+
+def test_a_slower_run_does_not_replace_a_finished_file(tmp_path):
+    finished = []
+
+    def overtaken(calls):
+        if calls == 1:
+            finished.append(run(tmp_path)[0])
+            finished[0].notes["speed"] = 7
+            finished[0].save()
+        elif calls > 2:
+            raise KeyboardInterrupt
+
+    slower, _ = run(tmp_path, during=overtaken)
+    assert Result.load(slower.path) == slower == finished[0]
+
+
+def test_saving_an_older_state_keeps_the_newer_counts(tmp_path):
+    def stop(calls):
+        if calls == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, during=stop)
+    partial = Result.load(*tmp_path.iterdir())
+    finished, _ = run(tmp_path)
+    partial.save()
+    assert Result.load(finished.path) == finished
+
+
+def test_the_lock_of_a_killed_process_and_a_damaged_neighbour_do_no_harm(tmp_path, monkeypatch):
+    first, _ = run(tmp_path, max_batches=1)
+    monkeypatch.setattr(files, "LOCK_SECONDS", 0.05)
+    first.path.with_name(f".{first.path.name}.lock").touch()
+    first.save()
+    assert list(tmp_path.iterdir()) == [first.path]
+    first.path.write_text("{")
+    assert run(tmp_path)[0].curves == run(None)[0].curves
+
+
+def test_a_result_of_release_0_1_0_opens_whole(tmp_path):
+    path = Path(__file__).parents[1] / "data" / "compare-0.1.0.json"
+    result = Result.load(path)
+    errors = {name: [c.bit_errors for c in curve.values()] for name, curve in result.curves.items()}
+    assert errors == {"mbdf": [373, 107], "kbest:k=8": [385, 108]} and result.complete
+    result.save(tmp_path / "again.json")
+    old, new = (json.loads(p.read_text()) for p in (path, tmp_path / "again.json"))
+    for row in new["counts"]:
+        del row["errors_before"]
+    assert {key: new[key] for key in old} == old
