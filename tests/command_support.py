@@ -5,6 +5,18 @@ from sionna_mbdf.studies import Result
 
 QUICK = "--mode eager --max-batches 1 --no-timing --no-plot --quiet"
 
+NUMPY_ZF = """
+import numpy as np
+
+class ZeroForcing:
+    def __init__(self, num_streams, gain=+1):
+        self.gain = gain
+
+    def __call__(self, y, h, s):
+        x = (np.linalg.pinv(np.asarray(h)) @ np.asarray(y)[..., None])[..., 0]
+        return -self.gain * np.stack([x.real, x.imag], axis=-1)
+"""
+
 
 def compare(folder, flags, quick=QUICK):
     before = set(folder.glob("compare-*.json"))

@@ -1,31 +1,21 @@
 """`sionna-mbdf compare`: detectors side by side on a Sionna link."""
 
 import argparse
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
+from ..layers import checks
+from ..studies.links import choices, settings
+from ..studies.sweeps.files import expanded
+from . import startup, values
+from .link_flags import add_link_flags, link_options, one_of, say_what_was_read
+from .options import add_run_flags, check_writable, run_options
 
-from ..studies import Result, plot, sweep, table
-from ..studies.links import training
-from ..studies.links.base import LinkSettings
-from ..studies.links.comparison import Comparison
-from ..studies.links.detectors import KINDS, Choice
-from ..studies.sweeps.report import columns
-from .link_flags import add_link_flags, decibels, link_settings
-from .options import add_run_flags, run_options
+if TYPE_CHECKING:
+    from ..studies import Result
 
-_VECTORS = 8192
-_DEFAULT: dict[str, Any] = {"code": "ldpc"}
-_PRESETS = {
-    "umi-tutorial": {
-        "channel": "umi",
-        "antennas": 16,
-        "code": "ldpc",
-        "rate": 0.5,
-        "ebno": True,
-    }
-}
+Targets = list[tuple[str, float]]
+
+_CODED_TARGETS, _UNCODED_TARGETS = [("bler", 0.1)], [("ber", 1e-2), ("ber", 1e-3)]
 
 
 def add_parser(subparsers: Any) -> None:
@@ -35,101 +25,102 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--detectors",
         nargs="+",
-        default=["mbdf", "lmmse", "ep", "kbest"],
+        action="extend",
         metavar="NAME[:OPTION=VALUE,...]",
-        help=f"from {', '.join(KINDS)} (default: mbdf lmmse ep kbest)",
+        help=f"from {', '.join(choices.KINDS)}, or your own as MODULE:NAME or FILE.py:NAME "
+        f"(default: {' '.join(choices.USUAL)}). K-Best gets its best LLR clip, unless you "
+        "set one, as in kbest:k=16,llr_clip=20",
     )
     parser.add_argument(
-        "--weights", type=Path, metavar="FILE", help="add the detector that `train` saved"
+        "--weights", type=expanded, metavar="FILE", help="add the detector that `train` saved"
     )
     parser.add_argument(
-        "--preset", choices=_PRESETS, help="the link of Sionna's OFDM MIMO detection tutorial"
+        "--iterations",
+        type=values.whole,
+        default=1,
+        metavar="N",
+        help="passes through detector and decoder, for those that take a prior (default: 1)",
+    )
+    parser.add_argument(
+        "--preset",
+        **one_of(settings.PRESETS),
+        help="the link of Sionna's OFDM MIMO detection tutorial",
     )
     axis = parser.add_mutually_exclusive_group()
-    points = {"nargs": "+", "type": decibels, "metavar": "DB"}
-    axis.add_argument("--snr", **points, help="per receive antenna: values or FIRST:LAST:STEP")
-    axis.add_argument("--ebno", **points, help="Eb/N0 in place of --snr")
-    add_link_flags(parser, _DEFAULT)
+    points = {"action": "extend", "type": values.decibels, "metavar": "DB"}
+    text = "per receive antenna: values or FIRST:LAST:STEP (default: find the waterfall)"
+    axis.add_argument("--snr", nargs="+", **points, help=text)
+    axis.add_argument("--ebno", nargs="*", **points, help="Eb/N0 in place of --snr")
+    add_link_flags(parser, settings.COMPARED)
     limits = parser.add_argument_group("stopping, at each point")
-    limits.add_argument(
-        "--min-errors", type=int, default=100, metavar="N", help="block errors (default: 100)"
-    )
-    limits.add_argument("--max-batches", type=int, default=3, metavar="N", help="default: 3")
+    whole = {"type": values.whole, "metavar": "N"}
+    limits.add_argument("--min-errors", **whole, default=100, help="block errors (default: 100)")
+    limits.add_argument("--max-batches", **whole, default=3, help="default: 3")
+    rates = {"nargs": "+", "action": "extend", "type": values.error_rate, "metavar": "RATE"}
+    targets = parser.add_argument_group("print the SNR that each detector needs for")
+    targets.add_argument("--target-ber", **rates, help="default without a code: 1e-2 1e-3")
+    targets.add_argument("--target-bler", **rates, help="default with a code: 0.1")
     parser.add_argument("--no-timing", action="store_true", help="do not measure throughput")
-    parser.add_argument("--no-plot", action="store_true", help="do not draw the plot")
+    parser.add_argument("--no-plot", action="store_true", help="write neither the PDF nor the PNG")
     add_run_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Sweep, time the detectors, print the tables and draw the plot."""
-    link = link_settings(arguments, _PRESETS.get(arguments.preset, _DEFAULT), _VECTORS)
-    choices = {text: Choice.parse(text) for text in arguments.detectors}
-    if arguments.weights is not None:
-        choices = {"trained": training.load(arguments.weights, link), **choices}
-    given = arguments.snr or arguments.ebno
-    points = sorted({x for group in given for x in group}) if given else _usual_points(link)
-    comparison = Comparison(link, choices, arguments.mode)
-    result = sweep(
-        comparison,
-        points,
-        name="compare",
-        settings=comparison.settings(),
+    """Sweep, time the detectors, write the files and print the tables."""
+    link = settings.for_comparing(link_options(arguments), arguments.preset)
+    chosen = choices.chosen(arguments.detectors, link, choices.USUAL)
+    for name in ("min_errors", "max_batches", "iterations"):
+        checks.count(name, getattr(arguments, name))
+    checks.count("seed", arguments.seed, least=0)
+    check_writable(arguments.output)
+    given = arguments.snr or arguments.ebno or []
+    targets = [(m, x) for m in ("ber", "bler") for x in getattr(arguments, f"target_{m}") or ()]
+    targets = targets or (_UNCODED_TARGETS if link.code == "none" else _CODED_TARGETS)
+    say_what_was_read(link)
+    for note in (note for group in given for note in group.notes):
+        print(note, flush=True)
+
+    startup.load_backend()
+    from ..studies.links import study
+
+    result = study.run(
+        link,
+        chosen,
+        sorted({x for group in given for x in group.values}) if given else None,
+        weights=arguments.weights,
+        iterations=arguments.iterations,
+        mode=arguments.mode,
+        timing=not arguments.no_timing,
+        plots=not arguments.no_plot,
         min_errors=arguments.min_errors,
         max_batches=arguments.max_batches,
-        x_label=link.x_label,
+        lowest=min(rate for _, rate in targets) / 2,
         **run_options(arguments),
     )
-    print(f"{link.describe()}\n\n{table(result, ('ber', 'bler', 'information'))}\n", flush=True)
+    print("\n\n".join(filter(None, [link.describe(), *_report(result, targets, arguments)])))
+
+
+def _report(result: "Result", targets: Targets, arguments: argparse.Namespace) -> list[str]:
+    from ..studies.links import figures
+    from ..studies.sweeps import report
+
+    curves = figures.first_and_last(result)
+    parts = [report.table(result, ("ber", "bler", "information"), curves=curves)]
+    if arguments.iterations > 1:
+        once = [name for name in result.receivers if f"{name}, pass 1" not in curves]
+        parts[0] += f"\nA detector's name alone stands for its last pass of {arguments.iterations}."
+        parts[0] += f" One pass only, for want of a prior: {', '.join(once)}." * bool(once)
+    for name, clips in result.notes.get("llr_clips", {}).items():
+        listed = ", ".join(f"{clip:g} at {x} dB" for x, clip in clips.items())
+        parts[0] += f"\nBest LLR clip of {name}: {listed}." * bool(clips)
+    parts.append(report.target_table(result, targets))
     if not arguments.no_timing:
-        _time(comparison, result, arguments.quiet)
-        print(f"{_speed_table(result)}\n")
-    print(f"Counts: {result.path}")
-    if not arguments.no_plot:
-        figure = Path(str(result.path)).with_suffix(".png")
-        _draw(result, link.describe(), figure)
-        print(f"Plot:   {figure}")
-
-
-def _usual_points(link: LinkSettings) -> list[float]:
-    """The waterfall of the default link; for other links a wide range."""
-    if link.describe() == LinkSettings(code="ldpc", rate=0.75).describe():
-        return [14.0, 15.0, 16.0, 17.0, 19.0]
-    return [float(x) for x in (range(-10, 11, 4) if link.ebno else range(0, 31, 5))]
-
-
-def _time(comparison: Comparison, result: Result, quiet: bool) -> None:
-    speeds = result.notes.setdefault("vectors_per_second", {})
-    missing = [name for name in result.receivers if name not in speeds]
-    for name in tqdm(missing, "timing", unit="detector", disable=quiet or not missing):
-        speeds[name] = comparison.throughput(name, result.points[len(result.points) // 2])
-        result.save()
-
-
-def _fastest(result: Result) -> dict[str, tuple[str, float]]:
-    speeds = result.notes.get("vectors_per_second", {})
-    return {name: max(modes.items(), key=lambda item: item[1]) for name, modes in speeds.items()}
-
-
-def _speed_table(result: Result) -> str:
-    rows = [[name, f"{speed:,.0f}", mode] for name, (mode, speed) in _fastest(result).items()]
-    return columns([["Detector", "vectors/s", "in mode"], *rows], left=(0, 2))
-
-
-def _draw(result: Result, title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    fastest = _fastest(result)
-    figure = Figure(figsize=(13 if fastest else 10, 4.4), layout="constrained")
-    axes = figure.subplots(1, 2 + bool(fastest), width_ratios=[3, 3, 2][: 2 + bool(fastest)])
-    for ax, metric in zip(axes, ("ber", "bler"), strict=False):
-        plot(result, metric, ax=ax)
-    if fastest:
-        speeds = [speed / 1000 for _, speed in fastest.values()]
-        bars = axes[2].barh(list(fastest), speeds, color=[f"C{i}" for i in range(len(speeds))])
-        axes[2].bar_label(bars, [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in speeds], padding=3)
-        axes[2].invert_yaxis()
-        axes[2].margins(x=0.2)
-        axes[2].set_xlabel("Thousand vectors per second")
-    figure.suptitle(title)
-    figure.savefig(path, dpi=150)
+        rows = [[name, f"{v:,.0f}", mode] for name, (mode, v) in figures.fastest(result).items()]
+        parts.append(report.columns([["Detector", "vectors/s", "in mode"], *rows], left=(0, 2)))
+        parts[-1] += "" if result._timed else "\nAs timed by an earlier run on this machine."
+    kinds = {"Counts": ".json", "Table": ".csv"}
+    kinds |= {} if arguments.no_plot else {"Curves": ".pdf", "Plot": ".png"}
+    stem = str(result.path).removesuffix(".json")
+    paths = [f"{kind + ':':<7} {stem}{suffix}" for kind, suffix in kinds.items()]
+    return [*parts, "\n".join(filter(None, [report.origin(result), *paths]))]

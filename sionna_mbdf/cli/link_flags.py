@@ -1,84 +1,102 @@
 """The flags that choose a built-in link."""
 
 import argparse
-import dataclasses
 import re
-from fractions import Fraction
+from collections.abc import Callable, Collection
 from typing import Any
 
-from .. import backend
-from ..layers import checks
-from ..studies.links import comparison as comparisons
-from ..studies.links.base import CHANNELS, CODES, CSI, MODULATIONS, LinkSettings
+from ..studies.links import settings
+from ..studies.links.channel_files import Channels
+from ..studies.links.settings import CODES, CSI, MODULATIONS, LinkSettings
+from . import values
 
-_MAX_POINTS = 1000
+_MODES = ("eager", "graph", "xla", "compile")
+
+
+def one_of(names: Collection[str]) -> dict[str, Any]:
+    """The options of a flag that takes one of `names`, in any spelling."""
+    return {"type": lambda text: settings.spelled(text, names), "choices": names}
+
+
+def _modulations(text: str) -> list[str]:
+    joined = re.sub(r"(?i)(\d)\s+qam", r"\1qam", text)
+    names = [settings.spelled(word, MODULATIONS) for word in re.findall(r"[^,;/\s\[\]]+", joined)]
+    for name in names:
+        if name not in MODULATIONS:
+            raise argparse.ArgumentTypeError(f"must be from {', '.join(MODULATIONS)}, got {name!r}")
+    return names
 
 
 def add_link_flags(parser: Any, defaults: dict[str, Any]) -> None:
-    """Add a flag for each field of `LinkSettings`, and --mode. Flags not given are None."""
-    # Lets "-4:8:2" pass as a value, as "-4" does.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
-    shown = dataclasses.asdict(LinkSettings()) | defaults
+    """Add a flag for each option of a link, and --mode. Flags not given are None."""
+    shown = LinkSettings().stated() | defaults
     group = parser.add_argument_group("link")
 
     def add(name: str, text: str, **options: Any) -> None:
         group.add_argument(f"--{name}", help=f"{text} (default: {shown[name]})".strip(), **options)
 
-    channels = "rayleigh, or with OFDM umi, tdl-a to tdl-e, cdl-a to cdl-e"
-    add("channel", channels, type=str.lower, choices=CHANNELS, metavar="NAME")
-    add("streams", "", type=int, metavar="K")
-    add("antennas", "at the receiver", type=int, metavar="M")
-    add("modulation", "", type=lambda text: text.lower().replace("-", ""), choices=MODULATIONS)
-    add("code", "", type=str.lower, choices=CODES)
-    group.add_argument("--rate", type=rate, help="default: 3/4 for ldpc, 1/2 for conv")
-    add("correlation", "of neighbouring antennas, at both ends", type=float, metavar="RHO")
-    add("evm", "transmitter distortion unknown to the receiver, as a fraction", type=float)
-    add("csi", "channel knowledge on OFDM links", type=str.lower, choices=CSI)
+    channels = "rayleigh; with OFDM umi, tdl-a to tdl-e, cdl-a to cdl-e; a .npy, .npz or .mat file"
+    add("channel", channels, metavar="NAME|FILE")
+    add("streams", "", type=values.whole, metavar="K")
+    add("antennas", "at the receiver", type=values.whole, metavar="M")
+    listed = f"{', '.join(MODULATIONS)}; one for all streams, or one for each"
+    add("modulation", listed, type=_modulations, nargs="+", metavar="NAME")
+    add("code", "", **one_of(CODES))
+    group.add_argument("--rate", type=values.real, help="default: 3/4 for ldpc, 1/2 for conv")
+    add("correlation", "of neighbouring antennas, at both ends", type=values.real, metavar="RHO")
+    add("evm", "transmitter distortion unknown to the receiver: 0.1 or 10%%", type=values.real)
+    add("csi", "channel knowledge on OFDM links", **one_of(CSI))
     group.add_argument(
-        "--batch-size", type=int, metavar="N", help="uncoded vectors, codewords or OFDM slots"
+        "--batch-size", type=values.whole, metavar="N", help="uncoded vectors, codewords or slots"
     )
-    parser.add_argument("--mode", choices=backend.MODES, help="default: chosen per detector")
-
-
-def link_settings(
-    arguments: argparse.Namespace, defaults: dict[str, Any], vectors: int
-) -> LinkSettings:
-    """The link of the flags; without --batch-size, with about that many vectors in a batch."""
-    names = [field.name for field in dataclasses.fields(LinkSettings) if field.name != "ebno"]
-    given = {name: getattr(arguments, name) for name in names}
-    values = defaults | {name: value for name, value in given.items() if value is not None}
-    if arguments.snr is not None or arguments.ebno is not None:
-        values["ebno"] = arguments.ebno is not None
-    if arguments.rate is None and (values["code"] != defaults["code"] or "rate" not in values):
-        values["rate"] = {"ldpc": 3 / 4, "conv": 1 / 2, "none": 1.0}[values["code"]]
-    settings = LinkSettings(**values)
-    return settings if "batch_size" in values else comparisons.with_vectors(settings, vectors)
-
-
-def rate(text: str) -> float:
-    """A code rate such as 3/4 or 0.75."""
-    try:
-        return float(Fraction(text))
-    except (ValueError, ZeroDivisionError):
-        raise argparse.ArgumentTypeError(f"must be like 3/4 or 0.75, got {text!r}") from None
-
-
-def decibel(text: str) -> float:
-    """One value in dB."""
-    try:
-        return checks.number("", float(text), -100, 200)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be from -100 to 200 dB, got {text!r}") from None
-
-
-def decibels(text: str) -> list[float]:
-    """One value in dB, or FIRST:LAST:STEP."""
-    values = [decibel(part) for part in text.split(":")]
-    if len(values) == 1:
-        return values
-    if len(values) == 3 and values[2] > 0 and 0 <= values[1] - values[0] < _MAX_POINTS * values[2]:
-        first, last, step = values
-        return [round(first + i * step, 9) for i in range(int((last - first) / step + 1e-9) + 1)]
-    raise argparse.ArgumentTypeError(
-        f"must be a number or a rising FIRST:LAST:STEP of up to {_MAX_POINTS} points, got {text!r}"
+    group = parser.add_argument_group("channels from a file")
+    group.add_argument("--channel-key", metavar="NAME", help="which array, if there are several")
+    group.add_argument(
+        "--channel-axes",
+        metavar="ORDER",
+        help="of N matrices, M antennas, K streams and C, the real and imaginary part "
+        "(default: MKN for .mat, else NMK)",
     )
+    group.add_argument(
+        "--no-normalize",
+        dest="normalize",
+        action="store_const",
+        const=False,
+        help="do not scale to unit mean power",
+    )
+    parser.add_argument("--mode", **one_of(_MODES), help="default: chosen per detector")
+
+
+def link_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of the link that the flags stand for."""
+    given = {name: getattr(arguments, name) for name in settings.OPTIONS}
+    if arguments.modulation is not None:
+        given["modulation"] = [name for names in arguments.modulation for name in names]
+    on_an_axis = arguments.snr is not None or arguments.ebno is not None
+    return given | {"ebno": arguments.ebno is not None if on_an_axis else None}
+
+
+def say_what_was_read(link: LinkSettings) -> None:
+    """Print the account of a channel file."""
+    if isinstance(link.channel, Channels):
+        print(link.channel.account, flush=True)
+
+
+def as_flags(link: LinkSettings, arguments: argparse.Namespace) -> list[str]:
+    """The flags with which `compare` runs the same link, but for the batch size."""
+    usual, words = settings.for_comparing({}, None), []
+    if link.family != "rayleigh":
+        words += ["--channel", arguments.channel]
+    for name in ("channel_key", "channel_axes"):
+        if getattr(arguments, name) is not None:
+            words += [f"--{name.replace('_', '-')}", getattr(arguments, name)]
+    words += ["--no-normalize"] * (arguments.normalize is False)
+    texts: dict[str, Callable[[Any], str]] = {
+        "modulation": lambda x: ",".join(x) if link.mixed else x,
+        "rate": lambda x: "1/3" if x == 1 / 3 else str(x),
+    }
+    for name in ("streams", "antennas", "modulation", "code", "rate", "correlation", "evm", "csi"):
+        value = getattr(link, name)
+        stated = link.code != "none" if name == "rate" else value != getattr(usual, name)
+        words += [f"--{name}", texts.get(name, str)(value)] if stated else []
+    return words

@@ -1,8 +1,53 @@
-"""Monte Carlo sweeps that compare receivers on the same draws, and their results."""
+"""Monte Carlo sweeps that compare receivers on the same draws, and their results.
 
-from .sweeps.counts import Counts, count
-from .sweeps.report import plot, table
-from .sweeps.result import Result
-from .sweeps.sweep import sweep
+The names load on first use, so that the command can check its flags without a backend.
+"""
 
-__all__ = ["Counts", "Result", "count", "plot", "sweep", "table"]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .links.study import compare
+    from .links.training import load_detector
+    from .sweeps.counts import Counts, count
+    from .sweeps.report import plot, required_snr, table
+    from .sweeps.result import Result
+    from .sweeps.spreadsheet import write_csv
+    from .sweeps.sweep import sweep
+
+__all__ = [
+    "Counts",
+    "Result",
+    "compare",
+    "count",
+    "load_detector",
+    "plot",
+    "required_snr",
+    "sweep",
+    "table",
+    "write_csv",
+]
+
+_HOMES = {
+    "Counts": "sweeps.counts",
+    "Result": "sweeps.result",
+    "compare": "links.study",
+    "count": "sweeps.counts",
+    "load_detector": "links.training",
+    "plot": "sweeps.report",
+    "required_snr": "sweeps.report",
+    "sweep": "sweeps.sweep",
+    "table": "sweeps.report",
+    "write_csv": "sweeps.spreadsheet",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

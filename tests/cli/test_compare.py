@@ -1,20 +1,26 @@
 """`sionna-mbdf compare` as a command: its output, its refusals, and a kill."""
 
+import csv
+import io as std_io
 import os
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
-from command_support import QUICK, compare
+from command_support import NUMPY_ZF, QUICK, compare
+from scipy import io
+from support import gaussian
 
 from sionna_mbdf.cli import main
-from sionna_mbdf.studies import Result
+from sionna_mbdf.studies import Result, required_snr
+from sionna_mbdf.studies.sweeps import versions
 
 SMALL = "--streams 2 --antennas 2 --code none --batch-size 200"
 
 
-def test_it_prints_and_stores_counts_throughput_and_a_plot(tmp_path, capsys):
+def test_it_prints_and_stores_counts_throughput_and_a_plot(tmp_path, capsys, monkeypatch):
     flags = f"{SMALL} --detectors lmmse --snr -2:2:2 9"
     result = compare(tmp_path, flags, quick="--max-batches 2")
     out, err = capsys.readouterr()
@@ -26,7 +32,61 @@ def test_it_prints_and_stores_counts_throughput_and_a_plot(tmp_path, capsys):
     assert set(speeds) in ({"graph", "xla"}, {"eager"})
     assert f"{max(speeds.values()):,.0f}" in out and "100%" in err
     assert result.path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
-    assert compare(tmp_path, flags, quick="--max-batches 2") == result
+    assert result.path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+    assert b"/Type3" not in result.path.with_suffix(".pdf").read_bytes()
+    assert "Reprinted" not in out and "earlier run" not in out
+    assert compare(tmp_path, flags, quick="--max-batches 2 --quiet --no-plot") == result
+    again = capsys.readouterr().out
+    assert "Reprinted" in again and "timed by an earlier run" in again
+
+    monkeypatch.setattr(versions, "machine", lambda: "another")
+    elsewhere = compare(tmp_path, flags, quick="--max-batches 2 --mode eager --no-plot")
+    monkeypatch.undo()
+    timed_here = compare(tmp_path, flags, quick="--max-batches 2 --mode eager --no-plot")
+    assert timed_here.notes["vectors_per_second"] != elsewhere.notes["vectors_per_second"]
+
+
+def test_a_matlab_file_and_a_detector_of_ones_own_give_a_table_and_a_figure(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    io.savemat("measured.mat", {"H": 1e-4 * gaussian(np.random.default_rng(0), 3, 2, 400)})
+    (tmp_path / "mine.py").write_text(NUMPY_ZF)
+    flags = "--channel measured.mat --modulation qpsk --code none --batch-size 500"
+    quick = "--mode eager --quiet --no-timing"
+    result = compare(tmp_path, f"{flags} --detectors mine:ZeroForcing zf", quick)
+    out = capsys.readouterr().out
+    assert "as [M,K,N]: 400 complex matrices of 3 antennas and 2 streams" in out
+    assert "-80." in out or "-79." in out
+    with result.path.with_suffix(".csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    errors = {(row["detector"], float(row["snr_db"])): int(row["bit_errors"]) for row in rows}
+    assert len(rows) == len(errors) == 2 * len(result.points)
+    assert all(errors["mine:ZeroForcing", x] == errors["zf", x] for x in result.points)
+    assert f"{required_snr(result, 1e-2, 'ber')['zf']:.2f}" in out
+    assert result.path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_spellings_and_repeated_flags_give_the_same_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    common = "--streams 2 --antennas 2 --batch-size 1"
+    plain = "--channel tdl-a --modulation 16qam --code none --evm 0.125 --min-errors 1000"
+    plain += " --snr 0 5 10 --detectors lmmse zf mmse-pic"
+    typed = "--channel TDL_A --modulation QAM16 --code Uncoded --evm 12.5% --min-errors 1e3"
+    typed += " --snr 0,5,10 --snr 5dB --detectors LMMSE --detectors ZF,MMSE_PIC --output ~/x"
+    first = compare(tmp_path / "x", f"{common} {plain}")
+    assert main(["compare", *f"{QUICK} {common} {typed}".split()]) == 0
+    assert list(tmp_path.rglob("*.json")) == [first.path]
+
+
+def test_code_page_1252_gets_words_for_symbols(monkeypatch):
+    stream = std_io.TextIOWrapper(std_io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", stream)
+    with pytest.raises(SystemExit, match="0"):
+        main(["train", "--help"])
+    stream.flush()
+    assert b"learn beta on" in stream.buffer.getvalue()
 
 
 @pytest.mark.slow
@@ -78,6 +138,21 @@ def test_a_killed_command_was_quiet_and_resumes_to_the_same_counts(tmp_path):
         ("--weights missing.json", "missing.json"),
         ("--max-batches 0", "max_batches must"),
         ("--seed -1", "seed must"),
+        ("--snr 7,5", "decimal comma"),
+        ("--evm 12,5%", "no comma"),
+        ("--min-errors 1.5", "whole number"),
+        ("--channel tdl-x", "'tdl-a'"),
+        ("--channel missing.mat", "missing.mat"),
+        ("--channel-axes NMK", "only for a channel from a file"),
+        ("--channel tdl-a --batch-size 1000000", "batch_size must be an integer from 1 to 7989"),
+        ("--iterations 2", "iterating needs a code"),
+        ("--modulation qpsk 16qam 64qam", "one for each of the 2 streams"),
+        ("--modulation qpsk 16qam --detectors ep", "a modulation per stream"),
+        ("--detectors zf --antennas 1", "streams (for zf)"),
+        ("--detectors kbest:llr_clip=0", "llr_clip of kbest"),
+        ("--detectors mbdf:beta=0,5", "decimals take a point"),
+        ("--detectors no_such_module:Detector", "no module 'no_such_module'"),
+        ("--target-ber 2", "between 0 and 1"),
         pytest.param("--detectors sphere --mode xla", "mode must", marks=pytest.mark.tensorflow),
     ],
 )

@@ -1,6 +1,8 @@
 """`sionna-mbdf train`, and its weights in `compare`."""
 
 import json
+import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +11,9 @@ from support import bit_information, draw, gaussian, runner
 
 from sionna_mbdf import MBDFDetector, backend
 from sionna_mbdf.cli import main
-from sionna_mbdf.studies import Result
+from sionna_mbdf.studies import Result, load_detector
 
+DATA = Path(__file__).parents[1] / "data"
 SMALL = "--streams 2 --antennas 2 --mode eager --steps 3 --test-batches 1 --peers"
 
 
@@ -56,11 +59,56 @@ def test_compare_uses_the_weights_and_keeps_results_of_other_weights(small, tmp_
     assert second.path != first.path and Result.load(first.path) == first
 
 
+def test_the_file_gives_the_whole_trained_detector(small):
+    stored, link = json.loads(small[0].read_text()), draw(streams=2, antennas=2, snr_db=12)
+    plain = MBDFDetector("bit", "app", 2, "qam", 4, beta=stored["beta"], list_weight=1)
+    expected = runner(plain)(link.y, link.h, link.s * stored["noise_scale"])
+    np.testing.assert_allclose(runner(load_detector(small[0]))(*link.inputs), expected, atol=2e-3)
+    assert runner(load_detector(small[0], output="symbol"))(*link.inputs).shape == (64, 2, 16)
+
+
+@pytest.mark.parametrize(
+    ("kind", "beta", "scale"),
+    [("mbdf", [0.987997, 0.987095], 1.701477), ("published", [0, 0.789083, 0, 0.659769], 1)],
+)
+def test_weights_of_release_0_1_0_open_whole(tmp_path, kind, beta, scale):
+    path = DATA / f"train-{kind}-0.1.0.json"
+    detector = load_detector(path)
+    np.testing.assert_allclose(backend.to_numpy(detector.beta), beta, atol=1e-5)
+    assert float(getattr(detector, "noise_scale", 1)) == pytest.approx(scale)
+    flags = "--streams 2 --antennas 2 --code none --evm 0.125 --snr 30 --batch-size 2000"
+    curves = compare(tmp_path, f"{flags} --detectors zf --weights {path}").curves
+    assert curves["trained"][30].information > 0.96
+
+
+def test_the_printed_command_compares_on_the_link_of_the_training(tmp_path, capsys):
+    link = "--streams 2 --antennas 3 --modulation qpsk --code conv --rate 1/3 --correlation 0.4"
+    path, _ = train(tmp_path, f"{link} --ebno -3 --mode eager --steps 1 --test-batches 1 --peers")
+    printed = shlex.split(capsys.readouterr().out.partition("To compare them: sionna-mbdf")[2])
+    more = "--detectors zf --batch-size 1 --max-batches 1 --no-timing --no-plot --quiet"
+    assert main([*printed, *more.split()]) == 0
+    result = Result.load(next(tmp_path.glob("compare-*.json")))
+    assert result.settings["link"] == json.loads(path.read_text())["settings"]["link"] | {
+        "batch_size": 1
+    }
+    assert result.points == [-3] and result.receivers == ["trained", "zf"]
+
+
+@pytest.mark.parametrize("command", ["train", "compare", "reproduce"])
+def test_an_unwritable_folder_is_refused_before_any_work(tmp_path, capsys, command):
+    (tmp_path / "file").touch()
+    with pytest.raises(SystemExit, match="2"):
+        main([command, "--output", str(tmp_path / "file" / "results")])
+    err = capsys.readouterr().err
+    assert "a folder that can be written to" in err and err.count("\n") == 1
+
+
 def test_other_training_gets_another_file_and_the_same_is_kept(tmp_path, capsys):
     path, curves = train(tmp_path, SMALL)
     assert "3/3" in capsys.readouterr().err
     assert train(tmp_path, SMALL) == (path, curves)
-    assert "3/3" not in capsys.readouterr().err
+    out, err = capsys.readouterr()
+    assert "3/3" not in err and "earlier run" in out and "Reprinted" in out
     content = path.read_bytes()
     assert train(tmp_path, f"--detector published {SMALL}")[0] != path
     assert path.read_bytes() == content

@@ -4,10 +4,15 @@ import numpy as np
 import pytest
 from command_support import compare
 from scipy import integrate, stats
-from sionna.phy.ofdm import ResourceGrid
+from sionna.phy.mapping import qam
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import LinearDetector, ResourceGrid
 from sionna.phy.utils import ebnodb2no
+from support import runner, to_numpy
 
-from sionna_mbdf import backend
+from sionna_mbdf import backend, studies
+from sionna_mbdf.studies.links import choices, comparison, detectors, settings
+from sionna_mbdf.studies.sweeps.batches import seeded
 
 SISO = "--streams 1 --antennas 1 --modulation qpsk --code none --detectors lmmse"
 
@@ -38,8 +43,8 @@ def test_two_antennas_have_the_error_rate_of_maximum_ratio_combining(tmp_path, c
 
 def test_snr_is_per_antenna_and_sums_the_streams(tmp_path):
     flags = f"{SISO} --streams 2 --antennas 2 --snr 10 --batch-size 20000"
-    result = compare(tmp_path, f"{flags} --detectors lmmse:equalizer=zf")
-    assert_covers(result.curves["lmmse:equalizer=zf"][10], rayleigh_qpsk(10 / 2))
+    result = compare(tmp_path, f"{flags} --detectors zf")
+    assert_covers(result.curves["zf"][10], rayleigh_qpsk(10 / 2))
 
 
 def test_evm_is_noise_at_the_transmitter(tmp_path):
@@ -58,10 +63,11 @@ def test_a_code_corrects_the_errors_of_the_detector(tmp_path, code):
 def test_every_detector_runs_and_the_exact_ones_agree(tmp_path):
     exact = ["ml:demapping_method=maxlog", "sphere", "mbdf:demapping_method=maxlog,list_weight=1"]
     others = "published lmmse ep kbest:k=16 mmse-pic sic pda lr-linear lr-sic list-sphere"
+    others += " qrd-m:num_survivors=4 mbdf:num_survivors=4"
     flags = "--streams 2 --antennas 2 --modulation qpsk --code none --snr 12 --batch-size 2000"
     curves = compare(tmp_path, f"{flags} --detectors {' '.join(exact)} {others}").curves
     errors = {name: curve[12].bit_errors for name, curve in curves.items()}
-    assert len(errors) == 13 and len({errors[name] for name in exact}) == 1
+    assert len(errors) == 15 and len({errors[name] for name in exact}) == 1
     assert errors["sphere"] < 0.8 * errors["lmmse"]
     assert max(errors.values()) < 1.3 * errors["lmmse"]
 
@@ -87,3 +93,146 @@ def test_ofdm_links_fail_in_noise_and_work_without(tmp_path, link):
     for curve in curves.values():
         assert curve[-25].ber > 0.2
         assert curve[40].ber < 1e-3
+
+
+def link_of(**options):
+    return comparison.build_link(settings.resolve(options, {"code": "none"}, 1))
+
+
+def run(detectors, points, **options):
+    quick = {"mode": "eager", "timing": False, "progress": False, "max_batches": 1}
+    return studies.compare(detectors, points, **quick | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "no"),
+    [
+        ({"code": "ldpc", "rate": 0.25, "batch_size": 30}, 1 / (4 * 0.25)),
+        ({"modulation": ["qpsk", "256qam"], "code": "ldpc", "batch_size": 30}, 1 / (5 * 0.75)),
+        # Sionna shares a transmitter's power among its streams, and counts the pilots.
+        ({"channel": "tdl-a", "code": "ldpc", "rate": 0.5, "batch_size": 4}, 14 / 12 / (4 * 2)),
+        ({"channel": "umi", "streams": 2, "batch_size": 4}, 14 / 12 / 4),
+    ],
+)
+def test_the_noise_at_an_ebno_counts_rate_bits_and_pilots(options, no):
+    link = link_of(ebno=True, **options)
+    draw = link(10)
+    y, h, s = map(to_numpy, draw.inputs)
+    labels = to_numpy(link.to_streams(draw.sent)).astype(int)
+    sizes = enumerate(link.settings.stream_bits)
+    x = np.stack([qam(m)[labels[:, k, :m] @ 2 ** np.arange(m)[::-1]] for k, m in sizes], axis=1)
+    np.testing.assert_allclose(s, np.broadcast_to(no / 10 * np.eye(4), s.shape), rtol=1e-5)
+    noise = y - np.einsum("vmk,vk->vm", h, x)
+    assert np.mean(np.abs(noise) ** 2) == pytest.approx(no / 10, rel=0.05)
+
+
+def test_ebno_with_four_streams_on_one_transmitter_is_sionnas():
+    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
+    grid = ResourceGrid(14, 48, 30e3, num_streams_per_tx=4, **pilots)
+    link = link_of(channel="cdl-a", code="ldpc", rate=0.5, ebno=True)
+    assert link.noise(3) == pytest.approx(float(ebnodb2no(3.0, 4, 0.5, grid)))
+
+
+@pytest.mark.parametrize("channel", ["umi", "cdl-b", "tdl-a"])
+def test_a_batch_does_not_depend_on_those_before_it(channel):
+    def last_of(*batches):
+        with seeded("setup"):
+            link = link_of(channel=channel, streams=2, antennas=2, batch_size=3)
+        for batch in batches:
+            with seeded(batch):
+                y = to_numpy(link(10).inputs[0])
+        return y
+
+    np.testing.assert_array_equal(last_of(0, 1), last_of(1))
+
+
+def test_a_grid_with_estimated_channels_gives_the_llrs_of_sionnas_ofdm_detector(monkeypatch):
+    link, seen = link_of(channel="tdl-a", streams=2, antennas=3, csi="ls", batch_size=2), []
+    elements = link._data_elements
+    monkeypatch.setattr(link, "_data_elements", lambda *x: seen.extend(x) or elements(*x))
+    detector = detectors.Detector(choices.Choice.parse("lmmse"), link.settings)
+    ours = to_numpy(link.to_words(detector(*link(8).inputs)))
+    management = StreamManagement(np.ones((1, 1), int), 2)
+    sionnas = LinearDetector("lmmse", "bit", "app", link._grid, management, "qam", 4)(*seen)
+    np.testing.assert_allclose(ours, to_numpy(sionnas)[:, 0], atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("rate", [0.2, 0.92])
+def test_the_documented_ldpc_rates_work(rate):
+    link = link_of(code="ldpc", rate=rate)
+    assert link.code.data / link.words[2] == pytest.approx(rate, abs=1e-3)
+    draw = link(0)
+    decoded = link.code.decoder("eager")(20 * draw.sent - 10)
+    np.testing.assert_array_equal(to_numpy(decoded), to_numpy(draw.bits))
+
+
+def test_each_stream_has_its_own_modulation():
+    link = {"channel": np.diag([0.5, 1.0]), "normalize": False, "code": "none"}
+    result = run(None, [12], modulation=["qpsk", "16qam"], batch_size=20000, **link)
+    no = 2 / 10**1.2
+    d = np.sqrt(1 / (5 * no))
+    qam16 = (3 * stats.norm.sf(d) + 2 * stats.norm.sf(3 * d) - stats.norm.sf(5 * d)) / 4
+    assert result.receivers == ["mbdf", "lmmse"]
+    for curve in result.curves.values():
+        assert curve[12].bits == 6 * 20000
+        assert_covers(curve[12], (2 * stats.norm.sf(0.5 / np.sqrt(no)) + 4 * qam16) / 6)
+
+
+@pytest.mark.parametrize(
+    ("link", "snr"),
+    [
+        ({"code": "ldpc", "rate": 0.5, "batch_size": 12}, 9.5),
+        ({"code": "conv", "modulation": "qpsk", "batch_size": 8}, 4),
+        ({"code": "ldpc", "rate": 0.5, "modulation": ["qpsk", "64qam"] * 2, "batch_size": 8}, 10),
+        ({"code": "ldpc", "rate": 0.5, "channel": "tdl-c", "batch_size": 4}, 11),
+    ],
+    ids=["ldpc", "conv", "mixed", "ofdm"],
+)
+def test_iterating_gains_for_the_detectors_that_take_a_prior(tmp_path, link, snr):
+    mode = {"mode": "eager" if backend.TORCH else "graph", "plots": False}
+    result = run(["mbdf", "lmmse"], [snr], iterations=3, folder=tmp_path, **link | mode)
+    errors = {name: curve[snr].bit_errors for name, curve in result.curves.items()}
+    assert list(errors) == ["mbdf, pass 1", "mbdf, pass 2", "mbdf", "lmmse"]
+    assert errors["mbdf"] < 0.7 * errors["mbdf, pass 1"] < 0.7 * errors["lmmse"]
+    rows = [line.split(",") for line in result.path.with_suffix(".csv").read_text().splitlines()]
+    column = rows[0].index("bit_errors")
+    assert {row[0]: int(row[column]) for row in rows[1:]} == {
+        k: errors[k] for k in result.receivers
+    }
+
+
+def test_ml_hands_the_decoder_extrinsic_llrs():
+    link = link_of(streams=1, antennas=1, modulation="qpsk", batch_size=20)
+    detect = runner(detectors.Detector(choices.Choice.parse("ml"), link.settings))
+    inputs = [to_numpy(x) for x in link(0).inputs]
+    # The two bits of QPSK are independent, so a prior adds nothing extrinsic.
+    np.testing.assert_allclose(
+        detect(*inputs, np.full((20, 1, 2), 3.0)), detect(*inputs), atol=1e-4
+    )
+
+
+def test_k_best_gets_its_best_clip_unless_one_is_set():
+    fixed = [f"kbest:k=4,llr_clip={clip}" for clip in (1, 2, 4, 20)]
+    result = run(["kbest:k=4", *fixed], [8], streams=2, antennas=2, code="none", batch_size=2000)
+    information = [result.curves[name][8].information for name in fixed]
+    assert information[-1] < 0 < 0.4 < max(information)
+    assert result.curves["kbest:k=4"][8].information > max(information) - 0.003
+    assert 1 < result.notes["llr_clips"]["kbest:k=4"]["8"] < 5
+
+
+def test_k_best_runs_at_16_streams_and_in_pieces(monkeypatch):
+    options = {"streams": 16, "antennas": 16, "code": "none", "batch_size": 11}
+    whole = run("kbest:k=2,llr_clip=3", [20], **options).curves
+    monkeypatch.setattr(detectors, "_MAX_KBEST_NUMBERS", 4 * 2 * 16 * 16)
+    pieces = run("kbest:k=2,llr_clip=3", [20], **options).curves
+    (a,), (b,) = ([curve[20] for curve in curves.values()] for curves in (whole, pieces))
+    assert 0 < a.bit_errors == b.bit_errors < 0.3 * a.bits
+    assert a.information == pytest.approx(b.information, abs=1e-4)
+
+
+def test_without_points_the_waterfall_is_found_and_its_probes_are_kept(tmp_path):
+    link = {"streams": 2, "antennas": 2, "batch_size": 30, "folder": tmp_path, "plots": False}
+    result = run("lmmse", None, **link | {"mode": None})
+    rates = [counts.bler for counts in result.curves["lmmse"].values()]
+    assert rates[0] >= 0.9 and rates[-1] == 0 and sum(0 < rate < 0.9 for rate in rates) >= 3
+    assert not result._simulated

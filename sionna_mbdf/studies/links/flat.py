@@ -1,45 +1,42 @@
-"""A flat Rayleigh link with a new channel for every vector."""
-
-import math
+"""A flat link with a new channel for every vector."""
 
 import numpy as np
 from keras import ops
-from sionna.phy.channel import FlatFadingChannel, KroneckerModel, exp_corr_mat
+from sionna.phy import config
+from sionna.phy.channel import (
+    ApplyFlatFadingChannel,
+    GenerateFlatFadingChannel,
+    KroneckerModel,
+    exp_corr_mat,
+)
 
 from ... import backend
 from ...backend import Tensor
-from .base import Detect, Link, LinkSettings
-
-_CODEWORD_BITS = 1152
-
-
-def vectors_per_trial(settings: LinkSettings) -> int:
-    """One uncoded vector, or a codeword of at least 1152 bits across all streams."""
-    if settings.code == "none":
-        return 1
-    vectors = math.ceil(_CODEWORD_BITS / (settings.streams * settings.num_bits))
-    step = round(1 / settings.rate) if settings.code == "conv" else 1
-    return math.ceil(vectors / step) * step
+from .base import Link
+from .channel_files import Channels
+from .settings import LinkSettings
 
 
 class FlatLink(Link):
-    """Independent or Kronecker-correlated fading, known to the receiver."""
+    """Rayleigh fading, or matrices drawn at random from a file, known to the receiver."""
 
     def __init__(self, settings: LinkSettings) -> None:
-        vectors = vectors_per_trial(settings)
-        super().__init__(settings, 1, vectors * settings.streams * settings.num_bits, vectors)
+        super().__init__(settings)
         sizes = settings.streams, settings.antennas
         correlation = None
         if settings.correlation:
             correlation = KroneckerModel(*(exp_corr_mat(settings.correlation, n) for n in sizes))
-        self._channel = FlatFadingChannel(*sizes, spatial_corr=correlation, return_channel=True)
+        self._fading = GenerateFlatFadingChannel(*sizes, spatial_corr=correlation)
+        self._apply = ApplyFlatFadingChannel()
 
     def _transmit(self, x: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        y, h = self._channel(self._distorted(ops.reshape(x, (-1, self.settings.streams))), no)
-        s = float(no) * np.eye(self.settings.antennas)
-        s = backend.follow(backend.convert(s, backend.dtype_of(y)), y)
-        return y, h, ops.tile(s[None], (self.vectors, 1, 1))
+        def like_x(array: np.ndarray) -> Tensor:
+            return backend.follow(backend.convert(array, backend.dtype_of(x)), x)
 
-    def connect(self, detector: Detect) -> Detect:
-        """The function from `(y, h, s)` to LLRs [trials,1,n]."""
-        return lambda *inputs: ops.reshape(detector(*inputs), (self.settings.batch_size, 1, -1))
+        x, stored = self._distorted(x), self.settings.channel
+        if isinstance(stored, Channels):
+            h = like_x(stored.h[config.np_rng.integers(len(stored.h), size=self.vectors)])
+        else:
+            h = self._fading(self.vectors)
+        s = like_x(float(no) * np.eye(self.settings.antennas))
+        return self._apply(x, h, no), h, ops.tile(s[None], (self.vectors, 1, 1))

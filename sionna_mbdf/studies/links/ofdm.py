@@ -6,49 +6,45 @@ import numpy as np
 from keras import ops
 from sionna.phy import channel, ofdm
 from sionna.phy.channel import tr38901
-from sionna.phy.mimo import StreamManagement
 
 from ... import backend
 from ...backend import Tensor
 from ...backend.sionna_versions import lmmse_estimator
-from .base import Detect, Link, LinkSettings
+from .base import Link
+from .settings import PILOT_SYMBOLS, SUBCARRIERS, SYMBOLS, LinkSettings
 
-SYMBOLS, SUBCARRIERS, PILOT_SYMBOLS = 14, 48, [2, 11]
 _SPACING, _CARRIER, _SPEED, _DELAY_SPREAD = 30e3, 3.5e9, 3.0, 100e-9
 _COVARIANCE_SAMPLES = 1024
 
 
 class OFDMLink(Link):
-    """One slot per trial and one codeword per stream.
+    """One slot per trial and as many codewords as streams.
 
+    Each stream has its own, unless the modulations differ: then each spans all streams.
     On UMi each stream is a user with one antenna; on TDL and CDL one user sends them all.
     """
 
     def __init__(self, settings: LinkSettings) -> None:
         streams = settings.streams
-        if SUBCARRIERS % streams:
-            raise ValueError(f"streams must divide {SUBCARRIERS} subcarriers, got {streams}")
         users = streams if settings.channel == "umi" else 1
-        self._grid = ofdm.ResourceGrid(
+        grid = ofdm.ResourceGrid(
             SYMBOLS,
             SUBCARRIERS,
             _SPACING,
             num_tx=users,
             num_streams_per_tx=streams // users,
             pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=PILOT_SYMBOLS,
+            pilot_ofdm_symbol_indices=list(PILOT_SYMBOLS),
         )
-        length = int(self._grid.num_data_symbols) * settings.num_bits
-        super().__init__(settings, streams, length, SYMBOLS * SUBCARRIERS)
+        super().__init__(settings, streams, not settings.mixed, grid)
         self._layout = settings.batch_size, users, streams // users, -1
-        self._management = StreamManagement(np.ones((1, users), int), streams // users)
         self._grid_mapper, self._apply = (
             ofdm.ResourceGridMapper(self._grid),
             channel.ApplyOFDMChannel(),
         )
         self._model = _model(settings)
         self._generate = channel.GenerateOFDMChannel(
-            self._model, self._grid, normalize_channel=settings.channel.startswith("cdl")
+            self._model, self._grid, normalize_channel=settings.family == "cdl"
         )
         self._estimator = None
         if settings.csi == "ls":
@@ -63,6 +59,8 @@ class OFDMLink(Link):
             topology = channel.gen_single_sector_topology(
                 size, self.settings.streams, "umi", **speeds
             )
+            if backend.TORCH:  # Sionna 2 keeps part of the last topology's random state
+                self._model.reset_topology()
             self._model.set_topology(*topology)
         return self._generate(size)
 
@@ -79,32 +77,38 @@ class OFDMLink(Link):
         dtype = backend.dtype_of(response)
         return [backend.follow(backend.convert(x, dtype), response) for x in sums.values()]
 
-    def _overhead(self) -> float:
-        return SYMBOLS / (SYMBOLS - len(PILOT_SYMBOLS))
-
     def _transmit(self, x: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        streams = ops.swapaxes(ops.reshape(x, (self._layout[0], -1, self.settings.streams)), 1, 2)
+        return self._data_elements(*self._on_grid(ops.reshape(streams, self._layout), no), no)
+
+    def _on_grid(self, x: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        """The received grid, the channel as the receiver knows it, and its error variance."""
         h = self._response()
-        y = self._apply(self._grid_mapper(self._distorted(ops.reshape(x, self._layout))), h, no)
-        if self._estimator is None:
-            return y, h, 0 * no, no
-        return y, *self._estimator(y, no), no
+        y = self._apply(self._grid_mapper(self._distorted(x)), h, no)
+        return (y, h, 0 * no) if self._estimator is None else (y, *self._estimator(y, no))
 
-    def connect(self, detector: Detect) -> Detect:
-        """The function from `(y, h_hat, err_var, no)` to LLRs [slots,streams,n]."""
+    def _data_elements(self, y: Tensor, h: Tensor, error: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        """What Sionna's `OFDMDetector` hands a detector, but without the pilots' positions.
+
+        It is made once for all detectors, and so is in the time of none.
+        """
         link = self.settings
-        size, streams, antennas = link.batch_size, link.streams, link.antennas
 
-        # With one batch axis: Sionna's MMSE-PIC fails on more where TensorFlow uses oneDNN.
-        def flat(y: Tensor, h: Tensor, s: Tensor) -> Tensor:
-            llr = detector(
-                ops.reshape(y, (self.vectors, antennas)),
-                ops.reshape(h, (self.vectors, antennas, streams)),
-                ops.reshape(s, (self.vectors, antennas, antennas)),
-            )
-            return ops.reshape(llr, (size, 1, SYMBOLS, SUBCARRIERS, streams, link.num_bits))
+        def vectors(grid: np.ndarray, *shape: int) -> np.ndarray:
+            grid = grid.reshape(link.batch_size, -1, SYMBOLS, SUBCARRIERS)
+            return np.moveaxis(np.delete(grid, PILOT_SYMBOLS, 2), 1, -1).reshape(-1, *shape)
 
-        wrapped = ofdm.OFDMDetector(flat, "bit", self._grid, self._management)
-        return lambda *inputs: ops.reshape(wrapped(*inputs), (size, streams, -1))
+        errors = np.broadcast_to(backend.to_numpy(error), tuple(h.shape)).sum(axis=(3, 4))
+        identity = np.eye(link.antennas, dtype=errors.dtype)
+        arrays = (
+            vectors(backend.to_numpy(y), link.antennas),
+            vectors(backend.to_numpy(h), link.antennas, link.streams),
+            (vectors(errors, link.antennas, 1) + float(no)) * identity,
+        )
+        dtype = backend.dtype_of(y)
+        return tuple(
+            backend.follow(backend.convert(np.ascontiguousarray(a), dtype), y) for a in arrays
+        )
 
 
 def _array(elements: int, pattern: str) -> Any:
@@ -117,7 +121,7 @@ def _array(elements: int, pattern: str) -> Any:
 
 
 def _model(settings: LinkSettings) -> Any:
-    kind, _, letter = settings.channel.upper().partition("-")
+    kind, _, letter = str(settings.channel).upper().partition("-")
     speeds = {"min_speed": _SPEED, "max_speed": _SPEED}
     if kind == "TDL":
         sizes = {"rx": settings.antennas, "tx": settings.streams}

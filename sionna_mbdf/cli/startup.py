@@ -1,0 +1,73 @@
+"""The command's process: a quiet backend, Ctrl-C without a traceback, and any code page."""
+
+import codecs
+import contextlib
+import importlib
+import io
+import logging
+import os
+import signal
+import sys
+import traceback
+import unicodedata
+from types import FrameType
+
+INTERRUPTED = "\nInterrupted. The same command resumes a sweep where it stopped."
+INTERRUPTED_STATUS = 128 + signal.SIGINT
+
+_PLAIN = {"×": "x", "±": "+-", "−": "-", "–": "-", "µ": "u", "≥": ">=", "≤": "<=", "≈": "~"}
+
+
+def own_the_process() -> None:
+    """Leave at once on a Ctrl-C during an import.
+
+    Libraries that are interrupted while they load swallow the exception, turn it into another,
+    or abort. No file is being written then.
+    """
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return
+    stderr = os.dup(2)  # `load_backend` redirects the original
+
+    def interrupted(number: int, frame: FrameType | None) -> None:
+        stack = [f.f_code.co_filename for f, _ in traceback.walk_stack(frame)]
+        if not any(name.startswith("<frozen importlib") for name in stack):
+            raise KeyboardInterrupt
+        os.write(stderr, f"{INTERRUPTED}\n".encode())
+        os._exit(INTERRUPTED_STATUS)
+
+    with contextlib.suppress(ValueError):  # only the main thread has signals
+        signal.signal(signal.SIGINT, interrupted)
+
+
+def spell_out_symbols() -> None:
+    """Print "beta" for β where the output's encoding lacks it."""
+    codecs.register_error("spelled", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spelled")
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    symbol = error.object[error.start]
+    words = unicodedata.name(symbol, "?").lower().split()
+    bare = unicodedata.normalize("NFKD", symbol).encode("ascii", "ignore").decode()
+    return _PLAIN.get(symbol) or (
+        words[-1] if words[0] == "greek" else bare or "?"
+    ), error.start + 1
+
+
+def load_backend() -> None:
+    """Import the backend and Sionna without TensorFlow's log; TF_CPP_MIN_LOG_LEVEL=0 shows it."""
+    with contextlib.ExitStack() as stack:
+        fresh = "sionna.phy" not in sys.modules
+        if fresh and os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3":
+            logging.getLogger("tensorflow").setLevel(logging.ERROR)
+            # Some lines are written while the library loads, whatever the level.
+            stderr = os.dup(2)
+            stack.callback(os.close, stderr)
+            stack.callback(os.dup2, stderr, 2)
+            os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 2)
+        importlib.import_module("..backend", __package__)
+        importlib.import_module("sionna.phy")
