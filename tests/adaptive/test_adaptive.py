@@ -74,7 +74,6 @@ def test_default_rule_is_mbdf_on_the_least_squares_estimate(weigh, with_prior):
         (True, True, 1, "eager"),
     ],
 )
-@pytest.mark.slow("xla")
 def test_published_rule_is_table_two(soft, with_prior, stages, mode):
     link = packet(2, 13 if soft else 60, 8, 4, 3, snr_db=14)
     prior, beta = [gaussian_prior(link.bits, 2.0)] * with_prior, [0.65, 0.9]
@@ -92,7 +91,6 @@ def test_published_rule_is_table_two(soft, with_prior, stages, mode):
 
 
 @pytest.mark.tensorflow  # thousands of slots take minutes without a compiler
-@pytest.mark.slow
 def test_8x8_block_fading_is_within_2_5_times_the_known_channel():
     link = packet(128, 500, 50, 8, 8, snr_db=20)
     known = runner(MBDFDetector("bit", "app", 8, "qam", 4, hard_out=True), "graph")
@@ -132,7 +130,6 @@ def test_llrs_stay_calibrated_at_low_snr(tracker):
 
 @pytest.mark.tensorflow  # as above
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.slow
 def test_state_survives_long_silence_and_long_traffic(rule):
     options = {"num_branches": 1, "hard_out": True, "return_state": True}
     layer = adaptive(num_bits=2, rule=rule, **options)
@@ -147,7 +144,6 @@ def test_state_survives_long_silence_and_long_traffic(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.slow
 def test_carried_state_equals_one_long_packet(rule):
     link = packet(slots=8, pilots=4)
     run = with_state(adaptive(rule=rule, return_state=True, colored_noise=True))
@@ -175,7 +171,6 @@ def test_scale_nan_and_no_noise(rule):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("output", "hard"), [("bit", True), ("symbol", True), ("symbol", False)])
-@pytest.mark.slow
 def test_every_output_format_feeds_back_the_right_points(rule, output, hard):
     points = np.exp(2j * np.pi * np.arange(8) / 8)
     link = packet(2, 8, 5, num_bits=3, snr_db=40, points=points)
@@ -187,7 +182,6 @@ def test_every_output_format_feeds_back_the_right_points(rule, output, hard):
     np.testing.assert_array_equal(found, link.bits)
 
 
-@pytest.mark.slow
 def test_iterations_with_a_decoder_remove_errors():
     link, encoder = packet(48, 30, 6, 2, 2, snr_db=13), LDPC5GEncoder(48, 96)
     bits = np.random.default_rng(1).integers(2, size=(48, 2, 48))
@@ -215,7 +209,6 @@ def test_batch_dimensions_broadcast():
 
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.slow
 def test_batch_size_and_packet_length_may_be_unknown(rule):
     import tensorflow as tf
 
@@ -229,7 +222,6 @@ def test_batch_size_and_packet_length_may_be_unknown(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.slow
 def test_gradients_match_finite_differences(rule):
     link = packet(2, 6, 4, snr_db=8)
     layer = adaptive(rule=rule, precision="double", beta=0.7, num_branches=2)
@@ -252,7 +244,6 @@ def test_gradients_match_finite_differences(rule):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.slow
 def test_a_tape_outside_xla_gets_the_gradient_of_beta():
     import tensorflow as tf
 
@@ -268,7 +259,6 @@ def test_a_tape_outside_xla_gets_the_gradient_of_beta():
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.slow
 def test_round_trip_through_config_and_file(rule, tmp_path):
     link = packet(slots=6, pilots=4)
     layer = adaptive(rule=rule, forgetting_factor=0.9, num_branches=2, num_stages=2, llr_clip=9)
