@@ -81,7 +81,7 @@ def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observat
 
 def _scaled(seen: Observation) -> tuple[Pair, Pair]:
     """y and h at a noise variance of 1. The floor makes a variance of 0 valid."""
-    floored = seen.variance + seen.power * (NOISE_FLOOR * seen.y.shape[2])
+    floored = seen.variance + seen.power * (NOISE_FLOOR * seen.y.re.shape[2])
     scale = ops.rsqrt(ops.where(floored == 0.0, 1.0, floored))
     scale = ops.cast(ops.where(seen.variance < 0.0, np.nan, scale), backend.dtype_of(seen.y.re))
     return seen.y * scale, seen.h * scale
@@ -97,7 +97,7 @@ def whitened(seen: Observation, num_own: int) -> tuple[Pair, Pair]:
     if h.shape[3] == num_own:
         return y, h
     y, h = y.cast(WIDE), h.cast(WIDE)
-    while h.shape[3] > num_own:
+    while h.re.shape[3] > num_own:
         h, u = h[:, :, :, :-1], h[:, :, :, -1:]
         root = ops.sqrt(1.0 + _sum(u.abs2(), 2))
         step = u * (1.0 / (root + root * root))
@@ -112,7 +112,7 @@ def _as_matrices(x: Tensor) -> Tensor:
 def _covariance(seen: Observation, num_own: int) -> Tensor:
     """The noise covariance [b,r,rows,columns,M,M]."""
     diagonal = _as_matrices(ops.cast(seen.variance, backend.dtype_of(seen.y.re)))
-    s = diagonal * lanes.constant(np.eye(seen.y.shape[2]), diagonal, 0)
+    s = diagonal * lanes.constant(np.eye(seen.y.re.shape[2]), diagonal, 0)
     if seen.h.shape[3] == num_own:
         return backend.join(s, ops.zeros_like(s))
     u = seen.h[:, :, :, num_own:].map(_as_matrices)
@@ -135,7 +135,7 @@ def detect(
     seen, num_own = observe(layout, inputs, pilots), layout.num_own
     if whiten:
         y, h = whitened(seen, num_own)
-        s = lanes.constant(np.eye(y.shape[2]), inputs.y, 0)
+        s = lanes.constant(np.eye(y.re.shape[2]), inputs.y, 0)
     else:
         y, h, s = seen.y, seen.h[:, :, :, :num_own], _covariance(seen, num_own)
     if prior is not None:

@@ -7,9 +7,20 @@ from hypothesis import strategies as st
 from reference import grid_reference, oracle
 from reference.grid_reference import make_link, with_prior
 from sionna.phy import ofdm as sionna_ofdm
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper, qam
 from sionna.phy.mimo import StreamManagement
-from support import MODES, gaussian, gaussian_prior, gradients, runner, tensor, to_numpy
+from support import (
+    MODES,
+    bit_information,
+    draw,
+    gaussian,
+    gaussian_prior,
+    gradients,
+    runner,
+    tensor,
+    to_numpy,
+)
 
 import sionna_mbdf
 from sionna_mbdf import backend, baselines, ofdm
@@ -58,6 +69,37 @@ def test_a_stream_without_data_is_known(pilot, engine):
     layout = two_users_on_two_subcarriers(pilot)
     layer = ofdm.MBDFDetector("bit", "app", *layout, "qam", 2)
     assert_close(layer(*received(layout[0])), np.full((1, 2, 1, 2), -30.0))
+
+
+def test_users_on_alternating_subcarriers_lose_no_block():
+    mask = (np.arange(120) % 2 == np.arange(2)[:, None]).reshape(2, 1, 1, 120)
+    pattern = sionna_ofdm.PilotPattern(mask.astype(int), np.zeros((2, 1, 60), complex))
+    grid = sionna_ofdm.ResourceGrid(1, 120, 30e3, 2, pilot_pattern=pattern)
+    rng, encoder = np.random.default_rng(0), LDPC5GEncoder(60, 120)
+    bits = rng.integers(2, size=(50, 2, 1, 60))
+    x = to_numpy(sionna_ofdm.ResourceGridMapper(grid)(Mapper("qam", 2)(encoder(tensor(bits)))))
+    h = np.array([[1, 1.2], [0, 0.1]]).reshape(1, 1, 2, 2, 1, 1, 1)
+    y = (h * x[:, None, None]).sum((3, 4)) + 1e-3**0.5 * gaussian(rng, 50, 1, 2, 1, 120)
+    layer = ofdm.MBDFDetector("bit", "app", grid, StreamManagement(np.ones((1, 2)), 1), "qam", 2)
+    np.testing.assert_array_equal(to_numpy(LDPC5GDecoder(encoder)(layer(y, h, 0.0, 1e-3))), bits)
+
+
+@pytest.mark.parametrize("num_active", [1, 2, 3])
+def test_silent_users_cost_the_others_no_information(num_active):
+    size, sent = 1500, draw(1500, 3, num_active, snr_db=12)
+    mask = np.zeros((6, 1, 2, 1), int)
+    mask[:num_active, 0, 1], mask[num_active:, 0, 0] = 1, 1
+    pattern = sionna_ofdm.PilotPattern(mask, np.zeros((6, 1, 1), complex))
+    layout = (
+        sionna_ofdm.ResourceGrid(2, 1, 30e3, 6, pilot_pattern=pattern),
+        StreamManagement(np.ones((1, 6)), 1),
+    )
+    h = np.concatenate([sent.h, gaussian(np.random.default_rng(1), size, 3, 6 - num_active)], 2)
+    inputs = sent.y.reshape(size, 1, 3, 1, 1).repeat(2, 3), h.reshape(size, 1, 3, 6, 1, 1, 1)
+    found = ofdm.MBDFDetector("bit", "app", *layout, "qam", 4)(*inputs, 0.0, sent.s[0, 0, 0].real)
+    alone = sionna_mbdf.MBDFDetector("bit", "app", num_active, "qam", 4)(*sent.inputs)
+    information = bit_information(to_numpy(found)[:, :num_active, 0], sent.bits)
+    assert information > bit_information(alone, sent.bits) - 0.01
 
 
 def test_follows_pilots_that_are_changed(engine):
@@ -277,6 +319,21 @@ def test_gradients_match_finite_differences(engine):
             ]
         slope = np.sum(gradient.conj() * step).real
         np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-7, rtol=1e-3)
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("mode", MODES[1:])
+def test_gradients_are_the_same_when_compiled(mode):
+    link = make_link([[0, 1], [1, 0]], batch=2, shared=(0,), no=1.0)
+    layer, sign = build(link), tensor(2 * link.bits - 1)
+
+    def loss(*inputs):
+        return keras.ops.sum(sign * layer(*inputs))
+
+    compiled, eager = (gradients(loss, link.inputs, mode=each) for each in (mode, "eager"))
+    for found, expected in zip(compiled, eager, strict=True):
+        assert expected.any()
+        assert_close(found, expected)
 
 
 @settings(max_examples=12)

@@ -105,6 +105,34 @@ def test_gradients_reach_every_prior_and_every_receivers_weights():
         assert np.isfinite(gradient).all() and gradient.any()
 
 
+@pytest.mark.torch
+def test_every_receivers_weights_belong_to_a_torch_parent():
+    import torch
+
+    link, num_bits = listed_link("unlike receivers")
+    parent, other = (
+        torch.nn.ModuleList([ofdm.MBDFDetector("bit", "app", *link.layout, "qam", num_bits)])
+        for _ in range(2)
+    )
+    parent[0].detectors[1].beta = 0.25
+    assert len(list(parent.to("cpu").parameters())) == 2
+    other.load_state_dict(parent.state_dict())
+    found = [to_numpy(detector.beta) for detector in other[0].detectors]
+    np.testing.assert_allclose(found, [[1, 1], [0.25, 0.25]], rtol=1e-5)
+
+
+@pytest.mark.torch
+def test_lists_pass_through_torch_compile():
+    import torch
+
+    link, num_bits = listed_link("one receiver")
+    layer = ofdm.MBDFDetectorWithPrior("bit", "app", *link.layout, "qam", num_bits)
+    prior = [tensor(gaussian_prior(bits, 1.0)) for bits in link.bits]
+    inputs = with_prior([tensor(x) for x in link.inputs], prior)
+    compiled = torch.compile(lambda *x: layer(*x), backend="aot_eager")
+    assert_all_close(compiled(*inputs), layer(*inputs))
+
+
 @pytest.mark.parametrize("name", ["alike receivers", "unlike receivers"])
 def test_lists_survive_a_keras_file(name, tmp_path):
     link, num_bits = listed_link(name)
