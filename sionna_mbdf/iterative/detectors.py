@@ -22,7 +22,7 @@ from ..layers import checks
 from ..layers.base import Layer
 from ..layers.detector import Detector, check_channel
 from ..layers.modulation import MAX_BITS
-from ..ofdm.layers import _GridDetector
+from ..ofdm.base import _GridDetector
 from . import shares
 
 _SIONNAS = (mimo.MMSEPICDetector, mimo.MaximumLikelihoodDetector)
