@@ -269,6 +269,19 @@ def test_the_gain_of_an_antenna_changes_nothing(gain, engine):
     assert_close(layer(*scaled), to_numpy(layer(*link.inputs)))
 
 
+def test_an_interferer_60_db_stronger_is_rejected_as_in_double_precision(engine):
+    link = make_link(CROSSED, 1, "symbol", antennas=4, no=1e-3)
+    y, h, *noise = (x.copy() for x in link.inputs)
+    carriers = list(link.layout[0].effective_subcarrier_ind)
+    y[:, 0][..., carriers] += 1e3 * h[:, 0, :, 0, 0] * gaussian(np.random.default_rng(4), 3, 7)
+    h[:, 0, :, 0] *= 1e3
+    noise[1] = 500 * noise[1]  # keeps the LLRs below their clip
+    exact = build(link, precision="double")
+    expected = reference(exact, link, (y, h, *noise))
+    assert np.mean(abs(expected[:, 1]) < 29) > 0.2
+    assert_close(build(link)(y, h, *noise), expected, 1e-2)
+
+
 @pytest.mark.parametrize(
     ("position", "value"), [(0, np.inf), (1, np.nan), (2, np.nan), (3, np.nan), (3, -9.0)]
 )

@@ -11,7 +11,7 @@ from sionna.phy import channel, nr
 from sionna.phy import ofdm as sionna_ofdm
 from sionna.phy.channel import tr38901
 from sionna.phy.fec.conv import ConvEncoder
-from sionna.phy.mapping import BinarySource, Mapper
+from sionna.phy.mapping import BinarySource, Constellation, Mapper
 from sionna.phy.mimo import MaximumLikelihoodDetector, StreamManagement
 from support import MODES, gaussian, gaussian_prior, gradients, runner, tensor, to_numpy
 
@@ -70,12 +70,13 @@ def test_matches_sionnas_ml_detector(output, hard):
     assert (spec.shape, spec.dtype) == (found.shape, found.dtype.name)
 
 
-@pytest.mark.parametrize("association", [np.eye(2), np.eye(2)[::-1]])
-def test_each_stream_gets_its_own_prior(association):
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("association", [np.eye(2), np.eye(2)[::-1]], ids=["eye", "crossed"])
+def test_each_stream_gets_its_own_prior(association, mode, engine):
     link = make_link(association, num_streams=2, antennas=4)
     prior = gaussian_prior(link.bits, 2.0)
     layer = ofdm.MBDFDetectorWithPrior("bit", "maxlog", *link.layout, "qam", 2, **EXACT)
-    found = runner(layer)(*with_prior(link.inputs, prior))
+    found = runner(layer, mode)(*with_prior(link.inputs, prior))
 
     data = [0, 2, 3]
     y, h, err_var, no = link.inputs
@@ -89,6 +90,39 @@ def test_each_stream_gets_its_own_prior(association):
         extrinsic = ml(y[:, rx].reshape(3, 4, -1).swapaxes(1, 2), h[rx, tx], s, own) - own
         expected = extrinsic.swapaxes(1, 2).reshape(3, 2, -1)
         np.testing.assert_allclose(found[:, tx].clip(-40, 40), expected.clip(-40, 40), atol=5e-3)
+
+
+@pytest.mark.parametrize("size", [1e4, -1e4, np.inf, -np.inf])
+def test_a_certain_prior_leaves_the_output_finite(size, engine):
+    link = grid_reference.make_link([[0, 1], [1, 0]], 2, antennas=4, no=0.01)
+    layer = ofdm.MBDFDetectorWithPrior("bit", "app", *link.layout, "qam", 2)
+    found = to_numpy(layer(*with_prior(link.inputs, size * (2 * link.bits - 1))))
+    assert np.isfinite(found).all()
+    if size > 0:
+        np.testing.assert_array_equal(found > 0, link.bits)
+
+
+@pytest.mark.parametrize("kind", ["pam", "custom"])
+def test_one_stream_of_bpsk_or_8_psk_matches_sionnas_ml_detector(kind, engine):
+    link = make_link([[1]])
+    psk = {"num_bits_per_symbol": 3, "points": np.exp(0.25j * np.pi * np.arange(8))}
+    constellation = Constellation(kind, **({"num_bits_per_symbol": 1} if kind == "pam" else psk))
+    found, expected = (
+        runner(make("bit", "app", *link.layout, constellation=constellation))(*link.inputs)
+        for make in (ofdm.MBDFDetector, sionna_ofdm.MaximumLikelihoodDetector)
+    )
+    np.testing.assert_allclose(found, expected.clip(-30, 30), atol=2e-3)
+
+
+def test_an_ordering_that_is_no_permutation_is_refused(engine):
+    class FromOne(keras.layers.Layer):
+        def call(self, h, s):
+            return keras.ops.argsort(keras.ops.sum(abs(h), axis=-2))[..., None, :] + 1
+
+    link, options = make_link(), {"ordering": FromOne(), "num_branches": 1}
+    layer = ofdm.MBDFDetector("bit", "app", *link.layout, "qam", 2, **options)
+    with pytest.raises(ValueError, match="permutation"):
+        layer(*link.inputs)
 
 
 def test_a_symbol_prior_decides_where_the_channel_is_silent():
@@ -162,7 +196,7 @@ def test_beats_lmmse_with_estimated_3gpp_channels(name):
 @pytest.mark.parametrize(
     ("estimator", "mode"), [("perfect", "eager"), *((None, mode) for mode in MODES)]
 )
-def test_pusch_has_no_block_errors_at_high_snr(estimator, mode):
+def test_pusch_has_no_block_errors_at_high_snr(estimator, mode, engine):
     config = nr.PUSCHConfig(num_layers=2, num_antenna_ports=2)
     config.carrier.n_size_grid = 2
     transmitter = nr.PUSCHTransmitter(config)

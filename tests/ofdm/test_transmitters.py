@@ -8,7 +8,14 @@ from sionna.phy import channel, nr
 from sionna.phy import ofdm as sionna_ofdm
 from sionna.phy.mapping import Constellation, qam
 from sionna.phy.mimo import StreamManagement
-from support import MODES, gaussian_prior, gradients, tensor, to_numpy
+from support import (
+    MODES,
+    gaussian,
+    gaussian_prior,
+    gradients,
+    tensor,
+    to_numpy,
+)
 
 import sionna_mbdf
 from sionna_mbdf import backend, ofdm
@@ -103,6 +110,38 @@ def test_gradients_reach_every_prior_and_every_receivers_weights():
     assert len(layer.trainable_variables) == 2
     for gradient in gradients(loss, inputs, layer.trainable_variables):
         assert np.isfinite(gradient).all() and gradient.any()
+
+
+def test_gradients_reach_one_transmitters_own_points(engine):
+    link, _ = listed_link("one receiver", batch=1, no=1.0, precision="double")
+    points, way = qam(4, precision="double"), gaussian(np.random.default_rng(1), 16)
+    own = Constellation("custom", 4, points=points, precision="double")
+    each = [*(Constellation("qam", m, precision="double") for m in (2, 6)), own]
+    layer = ofdm.MBDFDetector("bit", "app", *link.layout, constellation=each, precision="double")
+
+    def loss(values):
+        own.points = values
+        return keras.ops.sum(layer(*link.inputs)[2] * tensor(2 * link.bits[2] - 1, "double"))
+
+    points = points + 0.01 * gaussian(np.random.default_rng(2), 16)
+    (found,) = gradients(loss, [points], precision="double")
+    with backend.scope():
+        ends = [to_numpy(loss(tensor(points + t * way, "double"))) for t in (1e-7, -1e-7)]
+    np.testing.assert_allclose(np.vdot(found, way).real, (ends[0] - ends[1]) / 2e-7, rtol=1e-3)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+def test_the_config_keeps_every_receivers_weights(trained):
+    link, num_bits = listed_link("unlike receivers")
+    layer = ofdm.MBDFDetector(
+        "bit", "app", *link.layout, "qam", num_bits, train_noise_scale=trained
+    )
+    layer.noise_scale, layer.beta = 3.0, 0.6
+    layer.detectors[0].noise_scale = 2.0
+    copy = ofdm.MBDFDetector.from_config(layer.get_config())
+    found = [[to_numpy(each.noise_scale), *to_numpy(each.beta)] for each in copy.detectors]
+    np.testing.assert_allclose(found, [[2, 0.6, 0.6], [3, 0.6, 0.6]], rtol=1e-5)
+    assert_all_close(copy(*link.inputs), layer(*link.inputs))
 
 
 @pytest.mark.torch
