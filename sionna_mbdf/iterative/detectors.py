@@ -170,7 +170,8 @@ class _OnGrid(Detecting):
 
     def shape(self, inputs: Sequence[Any], dynamic: bool = False) -> tuple[Any, ...]:
         if isinstance(self.detector, _GridDetector):
-            batch = self.detector._batch_size(*inputs, dynamic=dynamic)
+            y, h_hat, err_var, no = inputs
+            batch = self.detector._batch_size(y, h_hat, err_var, no, dynamic=dynamic)
         else:
             batch = ops.shape(inputs[0])[0] if dynamic else inputs[0].shape[0]
         return (batch, *self._sizes, self._width)

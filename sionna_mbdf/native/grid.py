@@ -157,7 +157,8 @@ def _walk(tables: Tables, inputs: Inputs, size: int, rows: int) -> Batch:
     elif rows == 1:  # the elements may lie anywhere
         by_column = by_row or by_column
     channel = size if by_item else 1, count, rows if by_row else 1, columns if by_column else 1
-    return batching.arrange((channel, (size, 1, 1, 1), (count, 1, 1), (rows, columns)), 1)
+    operands = channel, (size, 1, 1, 1), (count, 1, 1), (rows, columns)
+    return batching.arrange((*operands, (size, count, rows, columns)), 1)
 
 
 def detect(
