@@ -43,6 +43,7 @@ SAVED_NAMES = {
             (_PACKAGE, "baselines", "SICDetector PDADetector SphereDecoder ListSphereDecoder"),
             (_PACKAGE, "baselines", "LRLinearDetector LRSICDetector QRDMDetector"),
             (_PACKAGE, "ordering", "WeakestFirstOrdering VBLASTOrdering MMSEDifferenceOrdering"),
+            (_PACKAGE, "ordering", "StrongestFirstOrdering"),
             (_PACKAGE, "ordering", "ExhaustiveOrdering AllPermutationsOrdering FixedOrdering"),
         ]
         for name in names.split()

@@ -130,7 +130,9 @@ def _setup(recursion: Recursion, y: np.ndarray, size: int, points: np.ndarray) -
     sizes, points = (y.shape[-1], recursion.num_streams), points.astype(complex)
     return Setup(
         recursion.colored,
-        *map(np.int64, (*sizes, size)),
+        np.int64(y.shape[-1]),
+        np.int64(recursion.num_streams),
+        np.int64(size),
         np.float64(recursion.forgetting),
         np.log(recursion.forgetting),
         points,

@@ -8,9 +8,6 @@ from keras import ops
 
 from ..backend import Tensor
 from .pair import Pair
-from .steps import step
-
-staged = step
 
 Record = TypeVar("Record")
 

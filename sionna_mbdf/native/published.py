@@ -9,7 +9,7 @@ from . import linear, rls
 from .alphabet import Alphabet, Decision
 from .alternation import Adaptation, Alternation, Filters, Receiver, grid, whitened
 from .linear import WIDE, Evidence, Gaussian
-from .readout import Readout
+from .readout import Readout, normalise
 from .rls import summed
 from .simd import (
     Array,
@@ -31,7 +31,7 @@ from .simd import (
     where,
 )
 from .states import State
-from .tracking import HUGE, normalise
+from .tracking import HUGE
 from .watch import Outlook
 
 _LEAST_GAIN = 1e-12
@@ -241,8 +241,9 @@ class _Detector(Alternation):
                     )
                     confidence[i] = maximum(confidence[i], sure(i))
                     output[j, i] = where(better, values[i], output[j, i])
-            for i in loop(width) if prior is not None else []:
-                poison += clip(prior[j, i], -HUGE, HUGE) * 0.0
+            if prior is not None:
+                for i in loop(width):
+                    poison += clip(prior[j, i], -HUGE, HUGE) * 0.0
         for j in loop(size):
             top = 0.0 if form.bits else largest(width, output[j].__getitem__)
             for i in loop(width):

@@ -119,6 +119,7 @@ def estimate(setup: Setup, for_detector: bool, states: Array, h: Array, s: Array
     for task in tasks(blocks(states.shape[0])):
         rows = lane_rows(task, states.shape[0])
         state.rows[()] = states[rows]
+        found: Array | rls.Matrix
         if for_detector:
             found, covariance = watch.outlook(state.channel, state.watch)[:2]
         else:

@@ -7,6 +7,7 @@ from ..plan import Format, Plan
 from . import detection, linear, rls, watch
 from .detection import Weights
 from .linear import WIDE, Statistics
+from .readout import normalise
 from .rls import Setup
 from .simd import (
     Array,
@@ -27,7 +28,6 @@ from .simd import (
     scratch,
     tabulate,
     tasks,
-    total,
     var,
     when,
     where,
@@ -115,14 +115,6 @@ def step(
         outlook, received = watch.outlook(state.channel, state.watch), rls.widened(y[rows])
         rls.update(state.channel, _review(state, outlook, form, received, output, before))
         out[rows], new[rows] = output, state.rows
-
-
-def normalise(logits: Array) -> None:
-    """Make `logits` log-probabilities."""
-    top = largest(logits.shape[0], logits.__getitem__)
-    norm = log(total(logits.shape[0], lambda i: exp(logits[i] - top)))
-    for i in loop(logits.shape[0]):
-        logits[i] = logits[i] - top - norm
 
 
 def _copy(array: Array) -> Array:

@@ -39,7 +39,7 @@ def replace(
         runtime.kept = keep
         if stand_in is not None and hasattr(type(runtime), "_c_func"):
             runtime.trace_stand_in = trace
-            runtime.__class__ = _replaceable(type(runtime))
+            runtime.__class__ = _replaceable(runtime.__class__)
 
 
 @functools.cache

@@ -42,7 +42,7 @@ TYPES = {
 }
 _DTYPES = {code: np.dtype(name) for name, (code, _) in TYPES.items()}
 _CANCELLED, _UNKNOWN = 1, 2
-_HEAD = [("struct_size", c_size_t), ("extension", c_void_p)]
+_HEAD: list[Any] = [("struct_size", c_size_t), ("extension", c_void_p)]
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 
 
@@ -96,7 +96,7 @@ class _Buffer(ctypes.Structure):
         return np.ndarray(shape, dtype, _Memory.from_address(self.data))
 
 
-_Memory = ctypes.c_char * 2**46
+_Memory: Any = ctypes.c_char * 2**46
 
 
 class _Buffers(ctypes.Structure):

@@ -76,7 +76,8 @@ class BaseLayer(KerasLayer):
         key = f"{key}{len(weights)}" if hasattr(weights, key) else key
         weights[key] = value
         if not hasattr(variable, "_home"):
-            variable._home, variable.__class__ = (weights._parameters, key), _linked(type(variable))
+            variable._home = weights._parameters, key
+            variable.__class__ = _linked(variable.__class__)
 
     def _post_untrack_variable(self, variable: Any) -> None:
         weights = self._modules[_WEIGHTS]
