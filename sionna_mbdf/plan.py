@@ -16,15 +16,18 @@ CERTAIN = 1e4
 # The guide. Its variances stay above a share of the squared distance between neighbouring
 # points, or a wrong guess would be final.
 GUIDE_SWEEPS = 4
-GUIDE_DAMPING = 0.3
-GUIDE_FLOOR = 0.3
+GUIDE_DAMPING = 0.4
+GUIDE_FLOOR = 0.2
 GUIDE_ONSET = 10.0
 
-# The blend.
-UNLISTED = 0.03
-LEAST_LISTED = 0.05
-WINDOW_SNR = 11.5
-SHRINKAGE = 0.2
+# The blend. The list and the linear estimate weigh alike if the list's paths are this probable.
+UNLISTED = 0.005
+# Above this SNR in its window, a stream heeds the list however improbable its paths seem. That
+# happens where the model is wrong, and the linear estimate is then no better.
+SHARP = 250.0
+SHRINKAGE = 0.14
+# The log of a path's probability is only an estimate, and may be far above zero.
+MOST_PROBABLE = 30.0
 # Below this SNR in its window, a stream's decisions are noise.
 SILENT = 0.3
 

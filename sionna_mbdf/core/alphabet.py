@@ -4,6 +4,7 @@ QAM is two axes and PAM one, so their cost grows with the number of levels at mo
 other constellation is a single factor that is searched point by point.
 """
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -42,10 +43,14 @@ def _join(coordinates: Sequence[Tensor]) -> Pair:
     return Pair(re, rest[0] if rest else ops.zeros_like(re))
 
 
+def _tops(tables: Sequence[Tensor]) -> Sequence[Tensor]:
+    return lanes.stored_together(*(ops.stop_gradient(lanes.largest(table)) for table in tables))
+
+
 def _weights(tables: Sequence[Tensor]) -> Sequence[Tensor]:
     """The probabilities in each table, relative to the largest."""
-    tops = lanes.stored_together(*(ops.stop_gradient(lanes.largest(table)) for table in tables))
-    return lanes.stored_together(*(ops.exp(t - top) for t, top in zip(tables, tops, strict=True)))
+    pairs = zip(tables, _tops(tables), strict=True)
+    return lanes.stored_together(*(ops.exp(table - top) for table, top in pairs))
 
 
 class Alphabet:
@@ -134,6 +139,12 @@ class Alphabet:
     def logits(self, seen: Evidence, tables: Tables) -> list[Tensor]:
         """The tables of the unnormalised log-posterior."""
         return [factor.logits(seen, table) for factor, table in self._with(tables)]
+
+    def log_sum(self, logits: Sequence[Tensor]) -> Tensor:
+        """The log of the sum of exp(logit) over all points, from tables [S,K]."""
+        tops = _tops(logits)
+        sums = [lanes.total(weights) for weights in _weights(logits)]
+        return sum(tops[1:], tops[0]) + ops.log(math.prod(sums[1:], start=sums[0]))
 
     def decide(self, seen: Evidence, tables: Tables) -> Decision:
         """The most probable point."""

@@ -6,9 +6,9 @@ from keras import ops
 
 from ..backend import Tensor
 from ..plan import LEAST_BETA, Plan, Search
-from . import branches, guide, lanes, linear, paths, pooling, refine, survivors
+from . import blend, branches, guide, linear, paths, pooling, refine, survivors
 from .alphabet import Alphabet, Tables
-from .linear import Evidence, Posterior, Statistics
+from .linear import Posterior, Statistics
 from .mixed import MixedReadout
 from .paths import Paths
 from .readout import Readout, finite
@@ -34,12 +34,12 @@ def detect(
     else:
         estimate = linear.posterior(known, gaussian)
     found = _search(known, estimate, beta, order, alphabet, tables, plan)
-    seen = linear.evidence(estimate, dtype)
     if readout.hard:
+        seen = linear.evidence(estimate, dtype)
         best = paths.Packing(len(known.matched), alphabet.num_bits).unpack(paths.best_words(found))
         codes = ops.where(top_beta < LEAST_BETA, alphabet.decide(seen, tables).code, best)
         return readout.decisions(alphabet, codes)
-    masses, scale = _weigh(known, found, seen, top_beta, alphabet, tables, plan.search, readout)
+    masses, scale = _weigh(known, found, estimate, top_beta, alphabet, tables, plan.search, readout)
     soft = readout.soft(readout.logits(masses, prior) * scale, prior, finite(estimate.shift.abs2()))
     return readout.decided(soft) if plan.output.hard else soft
 
@@ -84,7 +84,7 @@ def _search(
 def _weigh(
     known: Statistics,
     found: Paths,
-    seen: Evidence,
+    estimate: Posterior,
     beta: Tensor,
     alphabet: Alphabet,
     tables: Tables,
@@ -92,16 +92,17 @@ def _weigh(
     readout: Readout,
 ) -> tuple[list[Tensor], Tensor]:
     """The blended masses, and the scale for their logits."""
-    dtype, num_streams = readout.dtype, len(known.matched)
-    snr = ops.cast(known.gram.diagonal(), dtype) * alphabet.reach(search.num_candidates)
+    dtype, seen = readout.dtype, linear.evidence(estimate, readout.dtype)
+    power = ops.cast(known.gram.diagonal(), dtype)
+    snr = power * alphabet.reach(search.num_candidates)
     if search.list_weight is None:
-        found = pooling.without_silent(found, alphabet, lanes.stored(snr))
-    pooled = pooling.pool(found, alphabet, num_streams, readout.bits, readout.summed, dtype)
-    if search.list_weight is not None:
-        blend = pooling.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
-    elif num_streams == 1:  # without interference the linear detector is exact
-        blend = pooling.Blend(0.0, 1.0, 1.0)
+        found = pooling.without_silent(found, alphabet, snr)
+    pooled = pooling.pool(found, alphabet, len(known.matched), readout.bits, readout.summed, dtype)
+    if search.list_weight is None:
+        typical = pooled.log_typical - blend.log_total(seen, estimate.prior, alphabet, tables)
+        powers = power * alphabet.energy, seen.precision * alphabet.energy
+        shares = blend.trust(typical, *powers, snr, ops.cast(beta, dtype))
     else:
-        blend = pooling.trust(pooled.log_listed, snr, ops.cast(beta, dtype))
+        shares = blend.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)
-    return [listed * blend.listed + plain * blend.linear for listed, plain in both], blend.scale
+    return [listed * shares.listed + plain * shares.linear for listed, plain in both], shares.scale

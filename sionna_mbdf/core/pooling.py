@@ -1,4 +1,4 @@
-"""From the list of paths to probabilities, and their blend with the linear detector's.
+"""From the list of paths to probabilities.
 
 *Masses* are `[p0, p1]`, each [m,K], for bits and `[p]`, [Q,K], for symbols. They are sums of
 probabilities for "app" demapping and maxima for "maxlog".
@@ -20,18 +20,10 @@ from .paths import Packing, Paths, best_words
 
 
 class Pooled(NamedTuple):
-    """The masses of the list, and the log of the sum of exp(score) they were divided by."""
+    """The masses of the list, and the log of the mean of exp(score) under the list's weights."""
 
     masses: list[Tensor]
-    log_listed: Tensor
-
-
-class Blend(NamedTuple):
-    """Weights [K] of the list's and the linear masses, and a scale for the resulting logits."""
-
-    listed: Tensor
-    linear: Tensor
-    scale: Tensor
+    log_typical: Tensor
 
 
 def _copies(words: list[Tensor], dtype: str) -> Tensor:
@@ -44,12 +36,12 @@ def _copies(words: list[Tensor], dtype: str) -> Tensor:
 
 
 def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
-    """Sum out the streams that have next to no signal; `trust` explains `window_snr` [K].
+    """Sum out the streams that have next to no signal; `blend.trust` explains `window_snr` [K].
 
     Paths that differ in those alone become copies of one, which stands for all their values.
     """
     packing = Packing(window_snr.shape[0], alphabet.num_bits)
-    silent = window_snr < plan.SILENT
+    silent = lanes.stored(window_snr) < plan.SILENT
     fields = packing.fields(silent)
     count = lanes.total(ops.cast(silent, backend.dtype_of(paths.score)))
     score = paths.score + lanes.stored(count * math.log(alphabet.size))
@@ -63,16 +55,17 @@ def pool(
     reduce = lanes.total if summed else lanes.largest
     packing = Packing(num_streams, alphabet.num_bits)
     top = lanes.stored(ops.stop_gradient(lanes.largest(paths.score)))
-    weights = ops.exp(paths.score - top)
-    weights = lanes.stored(weights / _copies(paths.words, dtype) if summed else weights)
+    relative = lanes.stored(ops.exp(paths.score - top))
+    weights = lanes.stored(relative / _copies(paths.words, dtype)) if summed else relative
     listed = lanes.stored(reduce(weights))
+    log_typical = top + ops.log(reduce(weights, relative, of=operator.mul) / listed)
     if not bits:
         codes = lanes.stored(ops.swapaxes(packing.unpack(paths.words), 0, 1))
         values = lanes.constant(alphabet.codes, codes, 3)
         mass = reduce(
             codes[:, None], weights[:, None, None], of=lambda c, w: ops.where(c == values, w, 0.0)
         )
-        return Pooled([lanes.stored(mass / listed)], top + ops.log(listed))
+        return Pooled([lanes.stored(mass / listed)], log_typical)
     # One reduction per bit, over the paths that contradict the best one. The other side holds
     # the best path, so it follows by subtraction without loss of precision.
     against, is_one = [], []
@@ -89,22 +82,4 @@ def pool(
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
     majority = 1.0 - minority if summed else reduce(weights) / listed
     masses = [ops.where(one, minority, majority), ops.where(one, majority, minority)]
-    return Pooled(masses, top + ops.log(listed))
-
-
-def trust(log_listed: Tensor, window_snr: Tensor, beta: Tensor) -> Blend:
-    """Give the linear detector the probability that the list is likely to have missed.
-
-    It grows when the listed paths explain the received vector badly, when a stream is too
-    weak for a window of candidates to hold its posterior (`window_snr` [K] is ‖h‖² times
-    the squared width of the window), and as the largest `beta` goes to zero.
-    """
-    unlisted = plan.UNLISTED / (ops.exp(ops.minimum(log_listed, 60.0)) + plan.LEAST_LISTED)
-    covered = ops.square(ops.minimum(window_snr, 1e9) * (1 / plan.WINDOW_SNR))
-    listed = beta * covered
-    linear = listed * unlisted + 1.0 + covered * ops.square(1.0 - beta)
-    norm = 1.0 / (listed + linear)
-    # A short list misses more counter-hypotheses than supporters, the more streams there are.
-    shrinkage = plan.SHRINKAGE * (1 - 1 / window_snr.shape[0])
-    listed, linear = lanes.stored_together(listed * norm, linear * norm)
-    return Blend(listed, linear, 1.0 - shrinkage * listed)
+    return Pooled(masses, log_typical)

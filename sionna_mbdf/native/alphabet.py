@@ -35,6 +35,13 @@ class Decision(NamedTuple):
     log_prior: Value | None
 
 
+class Posteriors(NamedTuple):
+    """Per factor, probabilities [S] relative to the largest; `top` is the log of those largest."""
+
+    tables: list[Array]
+    top: Value
+
+
 def combined(summed: bool, a: Value, b: Value) -> Value:
     """Two probabilities as one: their sum for "app", the larger for "maxlog"."""
     return a + b if summed else maximum(a, b)
@@ -146,9 +153,9 @@ class Choices:
         """The point with a given code."""
         return self._looked_up(self._rows(code))
 
-    def weights(self, seen: Evidence | None) -> list[Array]:
-        """Per factor, the posterior probabilities [S] of its rows, relative to the largest."""
-        result = []
+    def weights(self, seen: Evidence | None) -> Posteriors:
+        """The posterior probabilities of the rows of each factor."""
+        tables, tops = [], []
         for factor in self.factors:
             table = scratch(factor.size, self._dtype)
             for row in unrolled(factor.size):
@@ -156,13 +163,20 @@ class Choices:
             top = largest(factor.size, table.__getitem__)
             for row in loop(factor.size):
                 table[row] = exp(table[row] - top)
-            result.append(table)
-        return result
+            tables.append(table)
+            tops.append(top)
+        return Posteriors(tables, sum(tops[1:], tops[0]))
+
+    def log_mean(self, weights: Posteriors) -> Value:
+        """The log of the mean likelihood of the points under their prior."""
+        sums = [total(table.shape[0], table.__getitem__) for table in weights.tables]
+        uniform = [1 / factor.size for factor in self.factors if factor.table is None]
+        return weights.top + log(functools.reduce(Value.__mul__, sums + uniform))
 
     def moments(self, seen: Evidence | None) -> tuple[Complex, Value]:
         """Mean and variance a posteriori; without evidence, a priori."""
         means, variance = [], var(0.0, self._dtype)
-        for factor, weights in zip(self.factors, self.weights(seen), strict=True):
+        for factor, weights in zip(self.factors, self.weights(seen).tables, strict=True):
             norm = 1.0 / total(factor.size, weights.__getitem__)
             for part in range(len(factor.parts)):
                 mean = var(0.0, self._dtype)
@@ -174,9 +188,9 @@ class Choices:
                     variance += weights[row] * norm * deviation * deviation
         return self._joined(means), variance.get()
 
-    def bit_masses(self, seen: Evidence, summed: bool, masses: Array) -> None:
+    def bit_masses(self, posterior: Posteriors, summed: bool, masses: Array) -> None:
         """Write the probabilities [m·2] that each bit is zero and that it is one."""
-        for f, (factor, weights) in enumerate(zip(self.factors, self.weights(seen), strict=True)):
+        for f, (factor, weights) in enumerate(zip(self.factors, posterior.tables, strict=True)):
             sides = [[var(0.0, self._dtype) for _ in range(2)] for _ in range(self._bits)]
             for row in unrolled(factor.size):
                 for i, pair in enumerate(sides):
@@ -188,9 +202,9 @@ class Choices:
                 place = 2 * (i * len(self.factors) + f)
                 masses[place], masses[place + 1] = zero * norm, one * norm
 
-    def code_masses(self, seen: Evidence, summed: bool, masses: Array) -> None:
+    def code_masses(self, posterior: Posteriors, summed: bool, masses: Array) -> None:
         """Write the probabilities [Q] of the points, in the order of their codes."""
-        tables, norm = self.weights(seen), cast(1.0, self._dtype)
+        tables, norm = posterior.tables, cast(1.0, self._dtype)
         for table in tables if summed else []:
             norm = norm / total(table.shape[0], table.__getitem__)
         for code in loop(masses.shape[0]):

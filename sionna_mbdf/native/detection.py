@@ -3,13 +3,26 @@
 from typing import Any, NamedTuple
 
 from ..plan import LEAST_BETA, Plan
-from . import branches, guide, linear, pooling, refine, survivors
+from . import blend, branches, guide, linear, pooling, refine, survivors
 from .alphabet import Alphabet
 from .branches import Branch
 from .linear import Posterior, Statistics
 from .paths import Paths, follow
 from .readout import Readout
-from .simd import Array, Value, cast, finite, largest, loop, scratch, tabulate, total, when, where
+from .simd import (
+    Array,
+    Value,
+    cast,
+    finite,
+    largest,
+    loop,
+    scratch,
+    tabulate,
+    total,
+    var,
+    when,
+    where,
+)
 
 
 class Weights(NamedTuple):
@@ -110,28 +123,31 @@ class Detector:
         search, alphabet, own = self._plan.search, self._alphabet, readout.format
         size, dtype = found.num_streams, alphabet.dtype
         valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
-        snr = tabulate(
-            size,
-            lambda k: cast(known.gram[k, k].re, dtype) * alphabet.reach(k, search.num_candidates),
-        )
+        power = tabulate(size, lambda k: cast(known.gram[k, k].re, dtype))
+        snr = tabulate(size, lambda k: power[k] * alphabet.reach(k, search.num_candidates))
         silent = pooling.without_silent(found, alphabet, snr) if search.list_weight is None else 0.0
         pool = pooling.Pool(found, alphabet, own.summed)
         width = 2 * alphabet.num_bits if own.bits else alphabet.size
-        listed, plain = scratch(width, dtype), scratch(width, dtype)
+        listed, plain = scratch(width, dtype), scratch((size, width), dtype)
+        left, log_total = scratch(size, dtype), var(0.0, dtype)
         for k in loop(size):
             choices, seen = alphabet.of(k), linear.evidence(estimate, k, dtype)
+            weights, left[k] = choices.weights(seen), seen.precision
+            (choices.bit_masses if own.bits else choices.code_masses)(weights, own.summed, plain[k])
+            log_total += choices.log_mean(weights) - blend.log_gaussian(seen, estimate.prior, k)
+        odds = blend.probable(pool.log_typical + silent - log_total)
+        for k in loop(size):
             (pool.bit_masses if own.bits else pool.code_masses)(k, listed)
-            (choices.bit_masses if own.bits else choices.code_masses)(seen, own.summed, plain)
             if search.list_weight is None:
-                beta = cast(self._top_beta, dtype)
-                blend = pooling.trust(pool.log_listed + silent, snr[k], beta, size)
+                powers = power[k] * alphabet.energy(k), left[k] * alphabet.energy(k)
+                shares = blend.trust(odds, *powers, snr[k], cast(self._top_beta, dtype))
             else:
-                blend = pooling.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
+                shares = blend.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
 
-            def mass(i: Any, blend: pooling.Blend = blend) -> Value:
-                return listed[i] * blend.listed + plain[i] * blend.linear
+            def mass(i: Any, shares: blend.Blend = shares, k: Value = k) -> Value:
+                return listed[i] * shares.listed + plain[k, i] * shares.linear
 
-            readout.soft(k, mass, blend.scale, valid)
+            readout.soft(k, mass, shares.scale, valid)
 
 
 def work(plan: Plan, num_antennas: int, num_streams: int, num_branches: int) -> int:

@@ -1,22 +1,13 @@
-"""From the list of paths to probabilities, and their blend with the linear detector's."""
+"""From the list of paths to probabilities."""
 
 import math
-from typing import Any, NamedTuple
 
 from .. import plan
 from .alphabet import Alphabet, combined
 from .paths import Paths
-from .simd import Array, Value, cast, exp, log, loop, minimum, scratch, var, where
+from .simd import Array, Value, cast, exp, log, loop, scratch, var, where
 
 _AT_ONCE = 4  # paths whose copies are counted in one pass
-
-
-class Blend(NamedTuple):
-    """Weights of the list's and the linear masses, and a scale for the resulting logits."""
-
-    listed: Any
-    linear: Any
-    scale: Any
 
 
 def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Array) -> Value:
@@ -54,18 +45,21 @@ def _copies(paths: Paths) -> Array:
 
 
 class Pool:
-    """The paths as voters. `log_listed` is the log of the sum of their exp(score)."""
+    """The paths as voters. `log_typical` is the log of the mean of exp(score) by their weights."""
 
     def __init__(self, paths: Paths, alphabet: Alphabet, summed: bool) -> None:
         self._paths, self._alphabet, self._summed = paths, alphabet, summed
         top, self._best = paths.best()
         self._weights = scratch(paths.score.shape, alphabet.dtype)
-        copies, listed = _copies(paths) if summed else None, var(0.0, alphabet.dtype)
+        copies = _copies(paths) if summed else None
+        listed, squares = var(0.0, alphabet.dtype), var(0.0, alphabet.dtype)
         for p in loop(paths.count):
-            weight = exp(paths.score[p] - top)
-            self._weights[p] = weight = weight if copies is None else weight / copies[p]
+            relative = exp(paths.score[p] - top)
+            self._weights[p] = weight = relative if copies is None else relative / copies[p]
             listed.set(combined(summed, listed, weight))
-        self._norm, self.log_listed = 1.0 / listed, top + log(listed)
+            squares.set(combined(summed, squares, weight * relative))
+        self._norm = 1.0 / listed
+        self.log_typical = top + log(squares * self._norm)
 
     def bit_masses(self, k: Value, masses: Array) -> None:
         """Write the probabilities [m·2] that each bit of stream `k` is zero and that it is one.
@@ -96,17 +90,3 @@ class Pool:
         for p in loop(self._paths.count):
             code = self._paths.words[word, p] >> shift & (self._alphabet.size - 1)
             masses[code] = combined(self._summed, masses[code], self._weights[p] * self._norm)
-
-
-def trust(log_listed: Value, window_snr: Value, beta: Value, num_streams: Value) -> Blend:
-    """Give the linear detector the probability that the list is likely to have missed."""
-    unlisted = plan.UNLISTED / (exp(minimum(log_listed, 60.0)) + plan.LEAST_LISTED)
-    covered = minimum(window_snr, 1e9) * (1 / plan.WINDOW_SNR)
-    covered = covered * covered
-    listed = beta * covered
-    linear = listed * unlisted + 1.0 + covered * (1.0 - beta) * (1.0 - beta)
-    norm = where(num_streams == 1, 0.0, listed / (listed + linear))
-    shrinkage = plan.SHRINKAGE * (1.0 - 1.0 / cast(num_streams, beta.dtype))
-    return Blend(
-        norm, where(num_streams == 1, 1.0, linear / (listed + linear)), 1.0 - shrinkage * norm
-    )

@@ -207,7 +207,7 @@ def test_bit_information_is_near_the_best_of_sionnas(antennas, streams, snr_db):
     ]
     best = max(bit_information(runner(peer)(*link.inputs), link.bits) for peer in peers)
     ours = runner(MBDFDetector("bit", "app", streams, "qam", 4))(*link.inputs)
-    assert bit_information(ours, link.bits) >= best - 0.008
+    assert bit_information(ours, link.bits) >= best - 0.001
 
 
 @settings(max_examples=8)

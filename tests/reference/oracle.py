@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_softmax, logsumexp
 from support import labels
 
-SWEEPS, DAMPING, FLOOR = 4, 0.3, 0.3
+SWEEPS, DAMPING, FLOOR = 4, 0.4, 0.2
 
 
 def exact_filters(h, s, stream, decided, beta):
@@ -159,3 +159,31 @@ def with_priors(y, h, s, points, order, table, informed):
             seen = y - h[:, done] @ points[path[done]] - h[:, rest] @ mean[rest]
             path[k] = np.argmin(distance(seen, h[:, [k]], noise, points[:, None]) - table[k])
     return paths
+
+
+def blended_llrs(y, h, s, points, paths, mean, variance, prior, candidates=9):
+    """Extrinsic LLRs by the blend of docs/algorithm.md, for β = 1 and QAM."""
+    table, bits = log_prior(prior, len(points)), labels(prior.shape[-1])
+    centre, precision, _ = cavities(y, h, s, mean, variance)
+    logits = table - precision[:, None] * abs(points - centre[:, None]) ** 2
+    # The density of y under the Gaussians, corrected stream by stream.
+    around = (h * variance) @ h.conj().T + s
+    log_y = -distance(y, h, around, mean) - np.linalg.slogdet(around)[1]
+    wide = variance + 1 / precision
+    log_y += np.sum(
+        logsumexp(logits, 1) + np.log(wide * precision) + abs(centre - mean) ** 2 / wide
+    )
+    joint = table[range(len(table)), paths].sum(1) - distance(y, h, s, points[paths])
+    weights = np.exp(log_softmax(joint))
+    typical = weights @ np.exp(joint - np.linalg.slogdet(s)[1] - log_y)
+    power = (h.conj().T @ np.linalg.solve(s, h)).diagonal().real
+    window = power * candidates * np.sort(abs(points - points[0]))[1] ** 2
+    odds = ((power - precision) / (power + 1)) ** 2 * (
+        typical / 0.005 + 1 / (1 + (250 / window) ** 2)
+    )
+    one, zero = (
+        odds[:, None] * np.tensordot(weights, bits[paths] == b, 1)
+        + np.exp(log_softmax(logits, 1)) @ (bits == b)
+        for b in (1, 0)
+    )
+    return (np.log(one / zero) - prior) * (1 - 0.14 * odds / (1 + odds))[:, None]
