@@ -61,9 +61,10 @@ class MBDFDetector(BranchingDetector):
         Let every path of a branch try its nearest points for each stream, and keep this many of
         the best: the M-algorithm. From about 12 streams on, 32 is better and faster than the
         default.
-    num_candidates : int
+    num_candidates : int, optional
         Points tried for the first stream of a branch; 1 is plain decision feedback. For QAM,
-        square numbers are the fast ones.
+        square numbers are the fast ones. By default 9, or 25 if the modulations differ and one
+        has 64 points or more: at an SNR that suits the others, its posterior is wide.
     num_stages : int
         Each further stage decides every stream again with the others cancelled.
     beta : float or one float per branch, in [0, 1]
@@ -130,7 +131,7 @@ class MBDFDetector(BranchingDetector):
         precision: str | None = None,
         *,
         num_branches: int | None = None,
-        num_candidates: int = 9,
+        num_candidates: int | None = None,
         num_stages: int = 1,
         beta: float | Sequence[float] = 1.0,
         ordering: Any = None,
@@ -156,6 +157,9 @@ class MBDFDetector(BranchingDetector):
             ordering = "weakest_first" if num_survivors is None else "strongest_first"
         branches = _resolve(ordering, num_branches, self.num_streams, self.precision, engine)
         self._add_branches(*branches, num_stages, beta, per_stream=False)
+        if num_candidates is None:
+            mixed = isinstance(bits := self.num_bits_per_symbol, tuple) and min(bits) < max(bits)
+            num_candidates = 25 if mixed and self._modulation.num_bits >= 6 else 9
         self.num_candidates = checks.count("num_candidates", num_candidates)
         self.num_survivors = num_survivors
         if list_weight is not None:

@@ -53,7 +53,7 @@ def test_enough_survivors_give_map_with_a_prior_whatever_the_guide_says(engine):
 
 
 def test_the_default_for_many_streams_has_the_paths_of_32_survivors_too():
-    link = draw(300, 12, 12, snr_db=16)
+    link = draw(2000, 12, 12, snr_db=15)
 
     def distances(**options):
         detector = MBDFDetector("symbol", "maxlog", 12, "qam", 4, hard_out=True, **options)

@@ -34,7 +34,7 @@ def qams(bits):
     return [qam(n, precision="double") for n in bits]
 
 
-@pytest.mark.parametrize("snr_db", [12, 20])
+@pytest.mark.parametrize("snr_db", [9, 12, 20])
 def test_bit_information_is_near_ml(snr_db):
     inputs, _, bits, used = mixed(qams(BITS), 600, snr_db)
     llrs = runner(MBDFDetector("bit", "app", 3, "qam", BITS))(*inputs)
