@@ -113,7 +113,7 @@ def _report(result: "Result", targets: Targets, arguments: argparse.Namespace) -
         parts[0] += f" One pass only, for want of a prior: {', '.join(once)}." * bool(once)
     for name, clips in result.notes.get("llr_clips", {}).items():
         listed = ", ".join(f"{clip:g} at {x} dB" for x, clip in clips.items())
-        parts[0] += f"\nBest LLR clip of {name}: {listed}." * bool(clips)
+        parts[0] += f"\nBest LLR clip of {name}: {listed}."
     parts.append(report.target_table(result, targets))
     if not arguments.no_timing:
         rows = [[name, f"{v:,.0f}", mode] for name, (mode, v) in figures.fastest(result).items()]

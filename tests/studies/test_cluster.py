@@ -32,7 +32,6 @@ def address(tmp_path_factory):
         yield cluster.scheduler_address
 
 
-@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path):
     client, marker = os.getpid(), tmp_path / "killed"
 
@@ -63,7 +62,6 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path)
     assert marker.exists()
 
 
-@pytest.mark.slow
 def test_compare_gives_the_same_counts_with_a_scheduler(address, tmp_path):
     flags = "--streams 2 --antennas 2 --code none --batch-size 100 --detectors mbdf lmmse"
     flags += " --snr 10 20 --max-batches 3"
@@ -95,7 +93,6 @@ def test_a_scheduler_without_workers_says_so_and_gives_up(tmp_path, capsys):
     assert "has no worker; waiting" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_a_batch_that_kills_every_worker_is_named(address):
     def setup():
         return lambda *_: os.kill(os.getpid(), signal.SIGKILL), {"r": print}

@@ -11,7 +11,8 @@ from sionna.phy.utils import ebnodb2no
 from support import runner, to_numpy
 
 from sionna_mbdf import backend, studies
-from sionna_mbdf.studies.links import choices, comparison, detectors, settings
+from sionna_mbdf.studies.links import base, choices, comparison, detectors, settings
+from sionna_mbdf.studies.sweeps import report
 from sionna_mbdf.studies.sweeps.batches import seeded
 
 SISO = "--streams 1 --antennas 1 --modulation qpsk --code none --detectors lmmse"
@@ -87,7 +88,6 @@ def test_ofdm_ebno_is_sionnas(tmp_path):
         "--channel tdl-a --streams 2 --correlation 0.3 --csi lmmse --code none --batch-size 8",
     ],
 )
-@pytest.mark.slow
 def test_ofdm_links_fail_in_noise_and_work_without(tmp_path, link):
     curves = compare(tmp_path, f"{link} --detectors mbdf mmse-pic --ebno -25 40").curves
     for curve in curves.values():
@@ -183,7 +183,7 @@ def test_each_stream_has_its_own_modulation():
     [
         ({"code": "ldpc", "rate": 0.5, "batch_size": 12}, 9.5),
         ({"code": "conv", "modulation": "qpsk", "batch_size": 8}, 4),
-        ({"code": "ldpc", "rate": 0.5, "modulation": ["qpsk", "64qam"] * 2, "batch_size": 8}, 10),
+        ({"code": "ldpc", "rate": 0.5, "modulation": ["qpsk", "64qam"] * 2, "batch_size": 8}, 11.5),
         ({"code": "ldpc", "rate": 0.5, "channel": "tdl-c", "batch_size": 4}, 11),
     ],
     ids=["ldpc", "conv", "mixed", "ofdm"],
@@ -213,11 +213,19 @@ def test_ml_hands_the_decoder_extrinsic_llrs():
 
 def test_k_best_gets_its_best_clip_unless_one_is_set():
     fixed = [f"kbest:k=4,llr_clip={clip}" for clip in (1, 2, 4, 20)]
-    result = run(["kbest:k=4", *fixed], [8], streams=2, antennas=2, code="none", batch_size=2000)
-    information = [result.curves[name][8].information for name in fixed]
+    result = run(["kbest:k=4", *fixed], [10], streams=2, antennas=2, code="none", batch_size=2000)
+    information = [result.curves[name][10].information for name in fixed]
     assert information[-1] < 0 < 0.4 < max(information)
-    assert result.curves["kbest:k=4"][8].information > max(information) - 0.003
-    assert 1 < result.notes["llr_clips"]["kbest:k=4"]["8"] < 5
+    assert result.curves["kbest:k=4"][10].information > max(information) - 0.003
+    assert 1 < result.notes["llr_clips"]["kbest:k=4"]["10"] < 5
+
+
+def test_a_grown_run_names_the_clips_of_the_counts_that_it_reused(tmp_path, monkeypatch):
+    link = {"streams": 2, "antennas": 2, "code": "none", "batch_size": 500, "plots": False}
+    first = run("kbest:k=4", [4], folder=tmp_path, **link).notes["llr_clips"]["kbest:k=4"]
+    monkeypatch.setattr(comparison, "CLIPS", (7.0,))
+    grown = run("kbest:k=4", [4, 20], folder=tmp_path, **link)
+    assert grown.notes["llr_clips"]["kbest:k=4"] == first | {"20": 7} and first["4"] < 3
 
 
 def test_k_best_runs_at_16_streams_and_in_pieces(monkeypatch):
@@ -230,9 +238,12 @@ def test_k_best_runs_at_16_streams_and_in_pieces(monkeypatch):
     assert a.information == pytest.approx(b.information, abs=1e-4)
 
 
-def test_without_points_the_waterfall_is_found_and_its_probes_are_kept(tmp_path):
+def test_without_points_the_waterfall_is_found_and_its_probes_are_kept(tmp_path, monkeypatch):
+    drawn, draw = [], base.Link.__call__
+    monkeypatch.setattr(base.Link, "__call__", lambda *x: drawn.append(x[1]) or draw(*x))
     link = {"streams": 2, "antennas": 2, "batch_size": 30, "folder": tmp_path, "plots": False}
     result = run("lmmse", None, **link | {"mode": None})
     rates = [counts.bler for counts in result.curves["lmmse"].values()]
     assert rates[0] >= 0.9 and rates[-1] == 0 and sum(0 < rate < 0.9 for rate in rates) >= 3
-    assert not result._simulated
+    assert len(drawn) == len(set(drawn)) and not report.origin(result)
+    assert report.origin(run("lmmse", None, **link | {"mode": None})).startswith("Reprinted")

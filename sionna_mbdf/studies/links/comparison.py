@@ -29,13 +29,7 @@ def build_link(settings: LinkSettings) -> Link:
 
 
 class Comparison:
-    """A `setup` for `sweep`. With a `mode`, every detector runs in it.
-
-    Attributes
-    ----------
-    clips : {name: {x: clip}}
-        The LLR clips that this process has tuned.
-    """
+    """A `setup` for `sweep`. With a `mode`, every detector runs in it."""
 
     def __init__(
         self,
@@ -49,7 +43,7 @@ class Comparison:
         self._passes = checks.count("iterations", iterations, 1 if why else MAX_ITERATIONS, why=why)
         self._functions: dict[tuple[str, str], Detect] = {}
         self._receivers: dict[str, Receiver] = {}
-        self.clips: dict[str, dict[float, float]] = {}
+        self._clips: dict[str, dict[float, float]] = {}
         if not choices:
             raise ValueError("detectors must hold at least one, got none")
         if mode is not None:
@@ -112,7 +106,7 @@ class Comparison:
             loop = backend.compiled(loop, "eager" if modes[0] == "eager" else PLAIN_MODE)
 
         def receive(x: float, draw: Draw) -> Counts | dict[str, Counts]:
-            clip = self._best_clip(name, x) if choice.tuned else None
+            clip = self.best_clip(name, x) if choice.tuned else None
             llr = link.to_words(detect(*draw.inputs))
             detector.check(llr)
             with backend.scope(llr):
@@ -128,9 +122,9 @@ class Comparison:
 
         return receive
 
-    def _best_clip(self, name: str, x: float) -> float:
+    def best_clip(self, name: str, x: float) -> float:
         """The clip with the most bit information, on a batch that is not counted."""
-        known = self.clips.setdefault(name, {})
+        known = self._clips.setdefault(name, {})
         if x not in known:
             with seeded("tuning", float(x) + 0.0):
                 draw = self._link(x)

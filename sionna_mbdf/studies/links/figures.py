@@ -43,7 +43,7 @@ def save_overview(result: Result, title: str, path: Any) -> None:
         bars = ax.barh(names, speeds, color=[looks[labels[name]][0] for name in timed])
         ax.bar_label(bars, [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in speeds], padding=3)
         ax.invert_yaxis()
-        ax.margins(x=0.2)
+        ax.margins(x=0.3)
         ax.set_xlabel("Thousand vectors per second")
     figure.suptitle(styles.literal(title))
     styles.save(figure, path)
@@ -83,6 +83,9 @@ def _curves(
     for ax, metric in zip(axes, ("ber", "bler"), strict=False):
         report.plot(result, metric, curves=curves, ax=ax)
         ax.get_legend().remove()
+        rates = [getattr(c, metric) for name in curves for c in result.curves[name].values()]
+        if any(rates):  # the interval of a single error reaches two decades lower
+            ax.set_ylim(bottom=max(ax.get_ylim()[0], min(filter(None, rates)) / 3))
     axes[1].sharex(axes[0])
     handles, labels = styles.entries(axes[0])
     last = f", pass {result.settings.get('iterations')}"

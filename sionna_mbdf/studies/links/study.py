@@ -144,9 +144,8 @@ def run(
         result.path = None
     if isinstance(link.channel, Channels):
         result.notes["channels"] = link.channel.account
-    for name, clips in comparison.clips.items():
-        tuned = {f"{x:g}": clips[x] for x in result.points if x in clips}
-        result.notes.setdefault("llr_clips", {}).setdefault(name, {}).update(tuned)
+    if tuned := [name for name, choice in chosen.items() if choice.tuned]:
+        result.notes["llr_clips"] = {name: _clips(comparison, result, name) for name in tuned}
     if result.path is not None:
         result.save()
         spreadsheet.write_csv(result, result.path.with_suffix(".csv"))
@@ -198,6 +197,15 @@ def _waterfall(
                 )
             }
         )
+
+
+def _clips(comparison: Comparison, result: Result, name: str) -> dict[str, float]:
+    """The LLR clip at each point, as noted with the counts that were reused, or tuned here."""
+    noted: dict[str, float] = {}
+    for other in reuse.relatives(result, result.path.parent) if result.path else ():
+        if other.receiver_settings.get(name) == result.receiver_settings[name]:
+            noted |= other.notes.get("llr_clips", {}).get(name, {})
+    return {f"{x:g}": noted.get(f"{x:g}") or comparison.best_clip(name, x) for x in result.points}
 
 
 def _time(comparison: Comparison, result: Result, progress: bool) -> None:

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from . import files
@@ -18,10 +18,18 @@ def resumed(fresh: Result, folder: Path) -> Result:
     result = _stored(fresh, path) if path.exists() else fresh
     result.path = path
     if not result.complete:
-        _borrow(result, folder)
+        _borrow(result, relatives(result, folder))
+        stored = _batches(result)
+        # The search for the points is part of this run.
+        _borrow(result, relatives(result, folder / PROBES))
+        result._simulated = _batches(result) - stored
         result._store(path, keep_notes=True)
-    result._reused = sum(tally.batches for tally in result._tallies.values())
+    result._reused = _batches(result) - result._simulated
     return result
+
+
+def _batches(result: Result) -> int:
+    return sum(tally.batches for tally in result._tallies.values())
 
 
 def _stored(fresh: Result, path: Path) -> Result:
@@ -37,21 +45,21 @@ def _stored(fresh: Result, path: Path) -> Result:
     return stored
 
 
-def _relatives(result: Result, folder: Path) -> Iterator[Result]:
+def relatives(result: Result, folder: Path) -> Iterator[Result]:
     """The stored sweeps with the same draws. Files that cannot be read are not this sweep's."""
     pattern = f"{result.name}-{'?' * 10}.json"
     wanted = result.name, result._draws(), result._rule.common_draws
-    for path in sorted([*folder.glob(pattern), *(folder / PROBES).glob(pattern)]):
+    for path in sorted(folder.glob(pattern)):
         with contextlib.suppress(OSError, ValueError):
             other = Result.load(path)
             if (other.name, other._draws(), other._rule.common_draws) == wanted:
                 yield other
 
 
-def _borrow(result: Result, folder: Path) -> None:
+def _borrow(result: Result, others: Iterable[Result]) -> None:
     """Take the longest tallies that this sweep would have passed through by itself."""
     offers = collections.defaultdict(list)
-    for other in _relatives(result, folder):
+    for other in others:
         for (x, name), tally in other._tallies.items():
             if other.receiver_settings.get(name) == result.receiver_settings.get(name):
                 offers[x, name].append(tally)
