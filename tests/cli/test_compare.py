@@ -40,9 +40,9 @@ def test_it_prints_and_stores_counts_throughput_and_a_plot(tmp_path, capsys, mon
     assert "Reprinted" in again and "timed by an earlier run" in again
 
     monkeypatch.setattr(versions, "machine", lambda: "another")
-    elsewhere = compare(tmp_path, flags, quick="--max-batches 2 --mode eager --no-plot")
+    elsewhere = compare(tmp_path / "moved", flags, quick="--max-batches 2 --mode eager --no-plot")
     monkeypatch.undo()
-    timed_here = compare(tmp_path, flags, quick="--max-batches 2 --mode eager --no-plot")
+    timed_here = compare(tmp_path / "moved", flags, quick="--max-batches 2 --mode eager --no-plot")
     assert timed_here.notes["vectors_per_second"] != elsewhere.notes["vectors_per_second"]
 
 

@@ -9,7 +9,7 @@ from ..sweeps import report, styles
 from ..sweeps.result import Result
 
 _TWO_COLUMNS = 7.16  # inches, in IEEE's journals
-_PRINT = {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 9}
+_PRINT: Any = {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 9}
 
 
 def fastest(result: Result) -> dict[str, tuple[str, float]]:

@@ -79,7 +79,8 @@ class OFDMLink(Link):
 
     def _transmit(self, x: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         streams = ops.swapaxes(ops.reshape(x, (self._layout[0], -1, self.settings.streams)), 1, 2)
-        return self._data_elements(*self._on_grid(ops.reshape(streams, self._layout), no), no)
+        y, h, error = self._on_grid(ops.reshape(streams, self._layout), no)
+        return self._data_elements(y, h, error, no)
 
     def _on_grid(self, x: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """The received grid, the channel as the receiver knows it, and its error variance."""

@@ -86,7 +86,7 @@ def compare(
     return run(
         described,
         chosen,
-        [points] if isinstance(points, numbers.Real) else points,  # type: ignore[list-item]
+        [points] if isinstance(points, numbers.Real) else points,
         weights=weights,
         iterations=iterations,
         mode=mode,
@@ -166,7 +166,7 @@ def _waterfall(
 ) -> list[float]:
     """The points of all detectors' waterfalls. Each probe is the first batch of its point."""
     metric, high, low = _UNCODED if link.code == "none" else _CODED
-    local = {**options, "scheduler": None, "progress": False, "folder": folder}
+    local: dict[str, Any] = {**options, "scheduler": None, "progress": False, "folder": folder}
     layout = "finding the waterfall: {n} batches, {elapsed}{postfix}"
     # About where the streams' bits fit through the channel.
     bits = link.rate * sum(link.stream_bits) / min(link.streams, link.antennas)

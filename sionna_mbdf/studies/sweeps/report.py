@@ -141,7 +141,7 @@ def target_table(result: Result, targets: Sequence[tuple[str, float]]) -> str:
 
 def labels(result: Result) -> dict[str, str]:
     """What figures call each receiver: the "label" in its settings, or its name."""
-    found = {}
+    found: dict[str, str] = {}
     for name in result.receivers:
         settings = result.receiver_settings.get(name)
         label = str(settings.get("label", name)) if isinstance(settings, dict) else name
