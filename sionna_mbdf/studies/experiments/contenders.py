@@ -1,5 +1,6 @@
 """The detectors that the experiments compare, as plain descriptions."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -55,7 +56,9 @@ class Contender(NamedTuple):
 
     def compiled(self, function: Callable[..., Any], wanted: str) -> Callable[..., Any]:
         """`function`, which calls this detector, in `mode(wanted)`."""
-        return backend.compiled(lambda *inputs: function(*inputs), self.mode(wanted))
+        # TensorFlow would take many functions that share their code for one that is retraced.
+        own = functools.partial(lambda *inputs: function(*inputs))
+        return backend.compiled(own, self.mode(wanted))
 
 
 LINEAR = Contender("lmmse", {})

@@ -88,17 +88,13 @@ def _panels(
     }
 
 
-def _quick(first: int, last: int, max_batches: int) -> Plan:
-    return Plan(tuple(range(first, last + 1, 2)), 10_000, max_batches, 400, "graph")
-
-
 _FULL = Plan(tuple(range(0, 21, 2)), 50_000, max_batches=200, min_errors=2000, mode="xla")
 
 ORDERING = KnownChannel(
     "ordering",
     4,
     "qpsk",
-    quick=_quick(6, 16, 8),
+    quick=Plan((5, 7, 9, 11, 13, 15), 10_000, max_batches=10, min_errors=500, mode="graph"),
     full=_FULL,
     **_panels(
         {"ML": SPHERE},
@@ -113,7 +109,7 @@ BRANCHES = KnownChannel(
     "branches",
     4,
     "qpsk",
-    quick=_quick(4, 16, 10),
+    quick=Plan((5, 7, 9, 11, 13, 15, 17), 20_000, max_batches=12, min_errors=600, mode="xla"),
     full=_FULL,
     **_panels(
         {"ML": SPHERE, "Linear": LINEAR, "SIC": SIC},

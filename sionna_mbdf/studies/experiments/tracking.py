@@ -125,13 +125,14 @@ _UNCODED = {
     "Published": use.PUBLISHED,
     "Best reading, β=1": use.BEST,
     "Best reading, β=1, Table II": use.BEST._replace(rule="published"),
+    "Repaired": use.REPAIRED,
     "Linear": use.LINEAR,
     "SIC": use.SIC,
     "PDA": use.PDA,
     "LR-SIC": use.LR_SIC,
     "QRD-M": use.QRD_M,
 }
-_BLOCK_FADING = _UNCODED | {"LR-Linear": use.LR_LINEAR, "Repaired": use.REPAIRED}
+_BLOCK_FADING = _UNCODED | {"LR-Linear": use.LR_LINEAR}
 _VARIANTS = {
     "Published, β=1": use.PUBLISHED.but(beta=1.0),
     "Published, 2 stages": use.PUBLISHED.but(num_stages=2),
