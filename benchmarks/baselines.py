@@ -1,58 +1,74 @@
-"""Errors and bit information of the baselines on the same draws: the table of docs/baselines.md."""
+"""The tables of docs/baselines.md: errors and bit information on the same draws, or speed."""
+
+import argparse
 
 import numpy as np
+from common import at_best_clip, gaussian, print_row, print_table, seconds, transmit
 
-from sionna_mbdf import MBDFDetector, baselines
-from sionna_mbdf.backend import to_numpy
+from sionna_mbdf import MBDFDetector, backend, baselines
 
-# isort: split
-from sionna.phy import config
-from sionna.phy.mapping import QAMSource
-from sionna.phy.utils import complex_normal
-
-CLIPS = (2, 3, 4, 6, 8, 12, 30)
-VECTORS = 4000
-
-
-def draw(streams, snr_db):
-    x, bits = QAMSource(4, return_bits=True)([VECTORS, streams])
-    h = to_numpy(complex_normal([VECTORS, streams, streams]))
-    no = streams / 10 ** (snr_db / 10)
-    y = np.einsum("bmk,bk->bm", h, to_numpy(x))
-    y = y + np.sqrt(no) * to_numpy(complex_normal([VECTORS, streams]))
-    return (y, h, no * np.eye(streams)), to_numpy(bits).reshape(VECTORS, streams, 4)
+DETECTORS = {
+    "SIC, hard cancellation": (baselines.SICDetector, {"soft_cancellation": False}),
+    "SIC, soft cancellation": (baselines.SICDetector, {"soft_cancellation": True}),
+    "PDA": (baselines.PDADetector, {}),
+    "LR-Linear": (baselines.LRLinearDetector, {}),
+    "LR-SIC": (baselines.LRSICDetector, {}),
+    "QRD-M, 8": (baselines.QRDMDetector, {}),
+    "List sphere decoder, 8": (baselines.ListSphereDecoder, {"list_size": 8}),
+    "List sphere decoder, 64": (baselines.ListSphereDecoder, {"list_size": 64}),
+    "Sphere decoder": (baselines.SphereDecoder, {}),
+    "MBDFDetector": (MBDFDetector, {}),
+}
+LINKS = (4, 14), (8, 18)  # streams and antennas, and the SNR per antenna
+VECTORS, TIMED_VECTORS = 4000, 1024
 
 
-def information(llr, bits, clip):
-    return 1 - np.mean(np.logaddexp(0, (1 - 2 * bits) * llr.clip(-clip, clip))) / np.log(2)
+def link(streams, snr_db, vectors):
+    rng = np.random.default_rng(1)
+    return transmit(rng, gaussian(rng, vectors, streams, streams), 4, snr_db)
 
 
-def main():
-    config.seed = 1
-    detectors = [
-        (baselines.SICDetector, {"soft_cancellation": False}),
-        (baselines.SICDetector, {"soft_cancellation": True}),
-        (baselines.PDADetector, {}),
-        (baselines.LRLinearDetector, {}),
-        (baselines.LRSICDetector, {}),
-        (baselines.QRDMDetector, {}),
-        (baselines.ListSphereDecoder, {"list_size": 8}),
-        (baselines.ListSphereDecoder, {"list_size": 64}),
-        (baselines.SphereDecoder, {}),
-        (MBDFDetector, {}),
-    ]
-    for streams, snr_db in ((4, 14), (8, 18)):
-        inputs, bits = draw(streams, snr_db)
-        print(f"{streams}x{streams} 16-QAM, {snr_db} dB per antenna, {bits.size} bits")
-        for cls, options in detectors:
-            exact = cls is baselines.SphereDecoder
-            arguments = "bit", "maxlog" if exact else "app", streams, "qam", 4
-            hard = to_numpy(cls(*arguments, hard_out=True, **options)(*inputs))
-            llr = to_numpy(cls(*arguments, llr_clip=8 if exact else 30, **options)(*inputs))
-            best, clip = max((information(llr, bits, clip), clip) for clip in CLIPS)
-            name = f"{cls.__name__} {options or ''}"
-            print(f"  {name:42}{np.sum(hard != bits):6} errors  {best:.3f} bit at clip {clip}")
+def layer(name, streams, hard=False):
+    cls, options = DETECTORS[name]
+    method, clip = ("maxlog", 8) if cls is baselines.SphereDecoder else ("app", 20)
+    return cls("bit", method, streams, "qam", 4, hard_out=hard, llr_clip=clip, **options)
+
+
+def accuracy(names):
+    header = [""]
+    for streams, snr_db in LINKS:
+        bits = 4 * streams * VECTORS
+        header += [f"{streams}×{streams}, {snr_db} dB: errors in {bits:,} bits"]
+        header += ["Information (clip)"]
+    print_table(header)
+    for name in names:
+        row = [name]
+        for streams, snr_db in LINKS:
+            inputs, bits = link(streams, snr_db, VECTORS)
+            hard, llr = (backend.to_numpy(layer(name, streams, h)(*inputs)) for h in (True, False))
+            row += [f"{np.sum(hard != bits):,}", "{:.3f} ({:g})".format(*at_best_clip(llr, bits))]
+        print_row(row)
+
+
+def speed(names):
+    streams, snr_db = LINKS[-1]
+    inputs = link(streams, snr_db, TIMED_VECTORS).inputs
+    print_table(["Thousands of vectors a second", *backend.MODES, "Largest LLR difference"])
+    for name in names:
+        detector, rates, outputs = layer(name, streams), [], []
+        for mode in backend.MODES:
+            detect = backend.compiled(lambda *x, detector=detector: detector(*x), mode)
+            outputs.append(backend.to_numpy(detect(*inputs)))
+            best = min(seconds(detect, inputs) for _ in range(3))
+            rates.append(f"{TIMED_VECTORS / best / 1000:.1f}")
+        print_row([name, *rates, f"{np.max(np.ptp(outputs, axis=0)):.0e}"])
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="START", help="of the detectors' names")
+    parser.add_argument("--speed", action="store_true", help="time soft output in each mode")
+    arguments = parser.parse_args()
+    chosen = [name for name in DETECTORS if name.startswith(tuple(arguments.names or [""]))]
+    with backend.no_gradient():
+        (speed if arguments.speed else accuracy)(chosen)

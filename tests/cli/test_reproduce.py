@@ -12,7 +12,7 @@ from scipy import special
 from support import bit_information, draw, tensor, to_numpy
 
 from sionna_mbdf import backend, cli
-from sionna_mbdf.baselines import QRDMDetector, matrices
+from sionna_mbdf.baselines import PDADetector, QRDMDetector, matrices
 from sionna_mbdf.studies import Counts, Result
 from sionna_mbdf.studies.experiments import EXPERIMENTS, TITLES
 from sionna_mbdf.studies.experiments.complexity import table_iii
@@ -180,6 +180,16 @@ def test_a_second_survivor_adds_one_expansion_to_the_count():
         for n in (1, 2)
     )
     assert two[0] - one[0] == 4 + 4 * 4
+
+
+def test_each_sweep_of_pda_adds_the_same_to_the_count():
+    """A sweep visits four real streams, and each visit updates a 4×4 covariance."""
+    inputs = [tensor(x) for x in draw(1, 2, 2, 2).inputs]
+    one, two, three = (
+        operations(PDADetector("bit", "app", 2, "qam", 2, num_iterations=n), inputs)[0]
+        for n in (1, 2, 3)
+    )
+    assert three - two == two - one > 4 * 4 * 4
 
 
 def test_the_counted_linear_detector_is_sionnas():

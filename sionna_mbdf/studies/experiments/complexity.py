@@ -87,7 +87,7 @@ class Complexity(Experiment):
         return result
 
     def _countable(self, size: int) -> dict[str, Any]:
-        """The detectors in a form whose arithmetic shows. PDA's loop hides it on TensorFlow."""
+        """The detectors in a form whose arithmetic shows."""
         layers = {}
         for name, contender in self.contenders.items():
             if contender.kind == "lmmse":
@@ -96,7 +96,7 @@ class Complexity(Experiment):
                 )
             elif contender.kind == "mbdf":
                 layers[name] = contender.but(engine="tensor").layer(size, self.num_bits, True)
-            elif contender.kind != "pda" or backend.TORCH:
+            else:
                 layers[name] = contender.layer(size, self.num_bits, True)
         return layers
 
@@ -132,9 +132,7 @@ class Complexity(Experiment):
         timed = result.notes.get("microseconds_per_vector", {})
         times = [[name, f"{t['time']:.1f}", t["mode"]] for name, t in timed.items()]
         head = [f"Time at {max(sizes)}×{max(sizes)}", "µs per vector", "mode"]
-        missing = ", ".join(k for k in result.receivers if k not in counted[str(sizes[0])])
-        parts = [columns(rows), missing and f"Not counted on this backend: {missing}"]
-        return "\n\n".join(filter(None, [*parts, columns([head, *times]) if times else ""]))
+        return "\n\n".join(map(columns, [rows, [head, *times]] if times else [rows]))
 
     def draw(self, result: Result, figure: Any) -> None:
         """Multiplications against size, and the times if there are any."""

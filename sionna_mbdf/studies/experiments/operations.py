@@ -78,9 +78,17 @@ class Interpreter(ast.NodeTransformer):
         return result
 
 
+def _unrolled(step: Callable[..., Any], state: Any, inputs: Tensor, dtypes: Any) -> Any:
+    """`backend.scan` for PDA's loop, which has no outputs. A graph would hide a loop's work."""
+    for i in range(inputs.shape[0]):
+        state, _ = step(state, inputs[i])
+    return state, []
+
+
 def operations(layer: Callable[..., Tensor], inputs: Sequence[Tensor]) -> tuple[int, int]:
     """Multiplications and additions of one call: those on tensors, and those of a search."""
-    multiplications, additions = backend.arithmetic(layer, inputs)
+    with mock.patch.object(backend, "scan", _unrolled):
+        multiplications, additions = backend.arithmetic(layer, inputs)
     interpreter = Interpreter()
 
     def interpreted(search: Search, *arguments: Any) -> Any:
