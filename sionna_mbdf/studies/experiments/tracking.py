@@ -195,7 +195,7 @@ CODED = Coded(
     8,
     "16qam",
     _ITERATING,
-    quick=Plan((6, 7, 8, 9, 11, 14), 64, mode="graph", data_slots=48, pilot_slots=50),
+    quick=Plan((6, 7, 8, 9, 10, 12, 14), 64, 2, 100, "xla", data_slots=48, pilot_slots=50),
     full=_full(6, 22, data_slots=1000, trials=64),
     panels={
         title: [f"{name}, pass {i}" for name in _ITERATING]
