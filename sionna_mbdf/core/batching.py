@@ -51,7 +51,7 @@ def _parts(length: Size, limit: Size) -> tuple[Size, Size]:
 
 def batch_shape(operands: Sequence[Operand]) -> list[Size]:
     """The broadcast batch shape, with plain ints wherever the size is known."""
-    shapes = [tuple(ops.shape(x))[: len(x.shape) - rank] for x, rank, _ in operands]
+    shapes = [backend.shape_of(x)[: len(x.shape) - rank] for x, rank, _ in operands]
     result: list[Size] = []
     for axis in range(-max(map(len, shapes)), 0):
         sizes = [shape[axis] for shape in shapes if len(shape) >= -axis]

@@ -6,7 +6,20 @@ from .alphabet import Alphabet, Decision
 from .branches import Branch
 from .linear import Posterior
 from .paths import Paths, Position, start_score
-from .simd import Array, Complex, Value, cast, largest, loop, minimum, scratch, var, where
+from .simd import (
+    Array,
+    Complex,
+    Value,
+    any_lane,
+    cast,
+    largest,
+    loop,
+    minimum,
+    scratch,
+    var,
+    when,
+    where,
+)
 
 
 def _best(scores: Array, count: Value, wanted: Value, limit: int) -> Array:
@@ -31,11 +44,14 @@ def _best(scores: Array, count: Value, wanted: Value, limit: int) -> Array:
                 found += cast(costs[i + k] < bound, integer)
         return found.get()
 
-    cut = var(0, integer)
+    cut, below = var(0, integer), var(0, integer)
     for digit in loop(digits):
-        higher = cut | (1 << (digits - 1 - digit))
-        cut.set(where(cheaper(higher) < wanted, higher, cut))
-    ties, taken = var(wanted - cheaper(cut)), var(0, "int32")
+        with when(any_lane(below != wanted)):
+            higher = cut | (1 << (digits - 1 - digit))
+            found = cheaper(higher)
+            cut.set(where(found <= wanted, higher, cut))
+            below.set(where(found <= wanted, found, below))
+    ties, taken = var(wanted - below, integer), var(0, "int32")
     for i in loop(count):
         tied = (costs[i] == cut) & (ties > 0)
         chosen[taken] = i
