@@ -54,12 +54,14 @@ def detector(
     if kind == "EP":
         return mimo.EPDetector(output, num_bits, hard_out=hard)
     if kind == "ML":
-        return mimo.MaximumLikelihoodDetector("bit", "app", streams, "qam", num_bits, hard_out=hard)
+        return mimo.MaximumLikelihoodDetector(
+            output, "app", streams, "qam", num_bits, hard_out=hard
+        )
     if kind == "MMSE-PIC":
         rounds = int(words[0]) if words else 1
-        return mimo.MMSEPICDetector("bit", "maxlog", rounds, "qam", num_bits, hard_out=hard)
+        return mimo.MMSEPICDetector(output, "maxlog", rounds, "qam", num_bits, hard_out=hard)
     method = words[0] if words else "app"
-    return mimo.LinearDetector("lmmse", "bit", method, "qam", num_bits, hard_out=hard)
+    return mimo.LinearDetector("lmmse", output, method, "qam", num_bits, hard_out=hard)
 
 
 def bit_information(llr: np.ndarray, bits: np.ndarray) -> float:

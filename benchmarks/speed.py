@@ -1,4 +1,4 @@
-"""Throughput, compile time and peak memory beside Sionna's detectors.
+"""Throughput, first calls and peak memory beside Sionna's detectors.
 
     python benchmarks/speed.py [SECTION ...]
 
@@ -8,8 +8,12 @@ turn with the others, round after round, so that a slow moment of the machine hi
 
 import argparse
 import ctypes
+import os
 import re
 import statistics
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ from common import backend, detector, gaussian, print_row, print_table, seconds,
 from keras import ops
 
 VECTORS = 8192
-COMPILED = backend.MODES[-1]
+TRAINING_MODES = backend.MODES[:1] if backend.TORCH else backend.MODES
 PEER_MODES = backend.MODES[-2:]  # on TensorFlow, eager mode is never faster than graph mode
 
 
@@ -29,15 +33,7 @@ class Case(NamedTuple):
     name: str
     function: Callable[..., Any]
     inputs: Sequence[Any]
-    modes: Sequence[str] = (COMPILED,)
-
-
-class Timing(NamedTuple):
-    """Median seconds per call, seconds of the first call, and MB that a call needs."""
-
-    call: float
-    first: float
-    memory: float
+    modes: Sequence[str] = backend.MODES
 
 
 def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
@@ -68,8 +64,8 @@ def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
     return max(read("status", "VmHWM") - before, touched - given) / 1e6
 
 
-def measure(title: str, cases: Sequence[Case], rounds: int = 5) -> dict[str, Timing]:
-    """Print a table of the cases, and return each one's timing in its fastest mode."""
+def measure(title: str, cases: Sequence[Case], rounds: int = 5) -> dict[str, list[float]]:
+    """Print a table of the cases, and return each one's seconds per call in its modes."""
     runs = {}
     for name, function, inputs, modes in cases:
         for mode in modes:
@@ -88,13 +84,27 @@ def measure(title: str, cases: Sequence[Case], rounds: int = 5) -> dict[str, Tim
                 spent.append(seconds(wrapped, inputs))
             times[key] += spent
     print_table([title, "Mode", "1000 vectors/s", "First call, s", "Peak MB"])
-    best: dict[str, Timing] = {}
+    calls: dict[str, list[float]] = {}
     for (name, mode), (wrapped, inputs, first) in runs.items():
-        timing = Timing(statistics.median(times[name, mode]), first, peak_memory(wrapped, inputs))
-        rate = np.prod(inputs[0].shape[:-1]) / timing.call / 1e3
-        print_row([name, mode, f"{rate:.4g}", f"{first:.1f}", f"{timing.memory:.0f}"])
-        best[name] = min(timing, best.get(name, timing))
-    return best
+        call, memory = statistics.median(times[name, mode]), peak_memory(wrapped, inputs)
+        rate = np.prod(inputs[0].shape[:-1]) / call / 1e3
+        print_row([name, mode, f"{rate:.4g}", f"{first:.1f}", f"{memory:.0f}"])
+        calls.setdefault(name, []).append(call)
+    return calls
+
+
+def compare(title: str, cases: Sequence[Case], rounds: int = 5) -> None:
+    """Measure, and set our slowest mode against each peer's fastest."""
+    calls = measure(title, cases, rounds)
+    own = [name for name in calls if name.startswith("MBDF")]
+    rows = [
+        [
+            name,
+            *(f"{min(calls[peer]) / max(calls[name]):.3g}×" for peer in calls if peer not in own),
+        ]
+        for name in own
+    ]
+    print_table(["Speed over", *(name for name in calls if name not in own)], rows)
 
 
 def inputs_for(antennas: int, streams: int, num_bits: int = 4, size: int = VECTORS) -> list[Any]:
@@ -109,73 +119,110 @@ def with_s_per_vector(inputs: Sequence[Any]) -> list[Any]:
     return [y, h, backend.convert(np.tile(backend.to_numpy(s), (len(y), 1, 1)), "complex64")]
 
 
-def peer(name: str, streams: int, inputs: Sequence[Any]) -> Case:
+def peer(name: str, streams: int, inputs: Sequence[Any], modes: Sequence[str] = PEER_MODES) -> Case:
     """One of Sionna's detectors."""
-    return Case(name, detector(name, streams, 4), inputs, PEER_MODES)
+    return Case(name, detector(name, streams, 4), inputs, modes)
+
+
+def ours(streams: int, inputs: Sequence[Any], name: str = "MBDF", note: str = "") -> Case:
+    """`MBDFDetector` in every mode."""
+    return Case(name + note, detector(name, streams, 4), inputs)
 
 
 def square(size: int) -> None:
     """Ours and all peers on `size` streams and antennas."""
-    inputs, ours = inputs_for(size, size), detector("MBDF", size, 4)
-    prior = backend.convert(np.random.default_rng(1).normal(0, 2, (VECTORS, size, 4)), "float32")
+    inputs = inputs_for(size, size)
+    names = ["LMMSE", "LMMSE maxlog", "EP", "K-Best 16", "K-Best 64"]
+    compare(f"{size}×{size}", [ours(size, inputs), *(peer(name, size, inputs) for name in names)])
 
-    def training_step(*x: Any) -> Any:
+
+def variants() -> None:
+    """Other inputs at 4×4."""
+    inputs = inputs_for(4, 4)
+    prior = backend.convert(np.random.default_rng(1).normal(0, 2, (VECTORS, 4, 4)), "float32")
+    compare("With a prior", [ours(4, [*inputs, prior]), peer("MMSE-PIC", 4, [*inputs, prior])])
+    inputs = with_s_per_vector(inputs)
+    compare("One s per vector", [ours(4, inputs), peer("LMMSE maxlog", 4, inputs)])
+    measure("256-QAM", [Case("MBDF", detector("MBDF", 4, 8), inputs_for(4, 4, 8))])
+    inputs = inputs_for(4, 4, size=64)
+    cases = [ours(4, inputs), peer("LMMSE maxlog", 4, inputs)]
+    compare("64 vectors", [case._replace(modes=["eager"]) for case in cases])
+
+
+def tall() -> None:
+    """More antennas than streams."""
+    for antennas, streams in (16, 4), (64, 8):
+        inputs = inputs_for(antennas, streams)
+        cases = [ours(streams, inputs), peer("LMMSE maxlog", streams, inputs)]
+        compare(f"{streams} streams on {antennas} antennas", cases, rounds=3)
+
+
+def large() -> None:
+    """Many streams. XLA slows the peers down, more with every stream."""
+    for size, count in (16, VECTORS), (32, VECTORS // 4), (64, VECTORS // 16):
+        inputs = inputs_for(size, size, size=count)
+        cases = [ours(size, inputs, name) for name in ("MBDF", "MBDF num_survivors=32")]
+        cases += [peer(name, size, inputs, PEER_MODES[:1]) for name in ("LMMSE maxlog", "EP")]
+        compare(f"{size}×{size}", cases, rounds=3)
+
+
+def training() -> None:
+    """The gradient of β, and the tensor engine's forward pass."""
+    inputs, layer = inputs_for(4, 4), detector("MBDF", 4, 4)
+
+    def step(*x: Any) -> Any:
         def loss() -> Any:
-            return ops.mean(ops.softplus(ours(*x)))
+            return ops.mean(ops.softplus(layer(*x)))
 
-        return backend.value_and_gradients(loss, ours.trainable_variables)[1][0]
+        value, (gradient,) = backend.value_and_gradients(loss, layer.trainable_variables)
+        return value + gradient
 
-    def forward(*x: Any) -> Any:
-        with backend.no_gradient():
-            return ours(*x)
-
-    cases = [Case("MBDF", forward, inputs, backend.MODES)]
-    names = ["LMMSE", "LMMSE maxlog", "EP", "K-Best 64"] + ["K-Best 64 real"] * (not backend.TORCH)
-    cases += [peer(name, size, inputs) for name in names]
-    cases += [peer("MMSE-PIC", size, [*inputs, prior])]
-    if not backend.TORCH:
-        cases += [Case("MBDF, s per vector", ours, with_s_per_vector(inputs))]
-    if not backend.TORCH and size == 4:
-        cases += [
-            Case("MBDF with a prior", ours, [*inputs, prior]),
-            Case("MBDF, 256-QAM", detector("MBDF", size, 8), inputs_for(size, size, 8)),
-            Case("MBDF, forward and backward", training_step, inputs),
-        ]
-    best = measure(f"{size}×{size}", cases)
-    rows = [(name, f"{timing.call / best['MBDF'].call:.2f}") for name, timing in best.items()]
-    print_table(["Fastest mode", "Time relative to MBDF"], rows)
-
-
-def sizes() -> None:
-    """Tall and large systems."""
-    for antennas, streams, name, size in [
-        (16, 4, "MBDF", VECTORS),
-        (64, 8, "MBDF", VECTORS // 4),
-        (16, 16, "MBDF", VECTORS // 4),
-        (32, 32, "MBDF num_branches=4", VECTORS // 8),
-    ]:
-        inputs = inputs_for(antennas, streams, size=size)
-        cases = [Case(name, detector(name, streams, 4), inputs)]
-        for other in "LMMSE maxlog", "EP":  # XLA slows both down, more with every stream
-            cases.append(peer(other, streams, inputs)._replace(modes=PEER_MODES[:1]))
-        measure(f"{streams} streams on {antennas} antennas", cases, rounds=3)
+    cases = [Case("Forward and backward", step, inputs), ours(4, inputs, "MBDF engine='tensor'")]
+    measure("4×4", [case._replace(modes=TRAINING_MODES) for case in cases])
 
 
 def scaling() -> None:
     """Larger batches, and channels that serve many vectors."""
-    ours = detector("MBDF", 8, 4)
-    counts = (VECTORS, 10 * VECTORS, 100 * VECTORS, 1_000_000)
-    cases = [Case(f"{n:,} vectors", ours, inputs_for(8, 8, size=n)) for n in counts]
-    y, h, s = cases[0].inputs
-    shared = [ops.reshape(y, (64, 128, 8)), h[:64, None], s]
-    measure("8×8", [*cases, Case("64 channels, 128 vectors each", ours, shared)], rounds=1)
+    for size in 4, 8:
+        counts = (VECTORS, 1_000_000) if size == 8 else (VECTORS,)
+        cases = [ours(size, inputs_for(size, size, size=n), note=f", {n:,}") for n in counts]
+        y, h, s = cases[0].inputs
+        shared = [ops.reshape(y, (64, 128, size)), h[:64, None], s]
+        cases.append(ours(size, shared, note=", 64 channels with 128 vectors each"))
+        measure(f"{size}×{size}", [case._replace(modes=["eager"]) for case in cases], rounds=2)
+
+
+def start() -> None:
+    """The first call of a new process, with an empty cache and then at other sizes."""
+    script = (
+        "from speed import *\n"
+        "layer = backend.compiled(detector('MBDF', {0}, 4), '{1}')\n"
+        "print(seconds(layer, inputs_for({0}, {0}, size=256)))"
+    )
+    runs = [(4, "eager"), (3, "eager"), (2, backend.MODES[-1]), (8, "eager"), (6, "eager")]
+    print_table(["Streams", "Mode", "Compiles", "First call, s"])
+    with tempfile.TemporaryDirectory() as cache:
+        for size, mode in [*runs, (16, "eager"), (32, "eager")]:
+            done = subprocess.run(
+                [sys.executable, "-c", script.format(size, mode)],
+                cwd=Path(__file__).parent,
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                capture_output=True,
+                text=True,
+                check=True,
+            )
+            print_row([size, mode, "compiling" in done.stderr, f"{float(done.stdout):.2f}"])
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
     "4x4": lambda: square(4),
     "8x8": lambda: square(8),
-    "sizes": sizes,
+    "variants": variants,
+    "tall": tall,
+    "large": large,
+    "training": training,
     "scaling": scaling,
+    "start": start,
 }
 
 if __name__ == "__main__":
