@@ -1,6 +1,6 @@
 """Speed of SISOConvDecoder beside Sionna's BCJRDecoder, and of whole iterative receivers.
 
-python benchmarks/decoder.py [decoder|receiver] [--repeats 15]
+python benchmarks/decoder.py [decoder|receiver] [--repeats 7]
 """
 
 import argparse
@@ -67,7 +67,7 @@ def main():
     studies = {"decoder": decoder, "receiver": receiver}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", nargs="?", choices=studies, help="both by default")
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
     for name in [args.study] if args.study else studies:
         studies[name](args.repeats)

@@ -71,23 +71,32 @@ def memory() -> None:
     )
 
 
-def main() -> None:
-    """Measure a slot of 51 resource blocks (20 MHz) with 16-QAM."""
-    memory()
-    modes = backend.MODES
-    print_table(["Antennas", "MBDF, ms", *(f"LMMSE {mode}, ms" for mode in modes), "Speed-up"])
-    for antennas in (4, 16, 64):
-        layout, inputs = slot(51, antennas)
-        own = milliseconds(ours(layout), inputs)
-        linear = ofdm.LinearDetector("lmmse", "bit", "maxlog", *layout, "qam", BITS)
-        times = [milliseconds(backend.compiled(linear, mode), inputs) for mode in modes]
-        print_row([antennas, *(f"{t:.1f}" for t in (own, *times)), f"{min(times) / own:.1f}×"])
+def beside_lmmse(blocks: int, antennas: int) -> None:
+    """One row of the table."""
+    layout, inputs = slot(blocks, antennas)
+    own = milliseconds(ours(layout), inputs)
+    linear = ofdm.LinearDetector("lmmse", "bit", "maxlog", *layout, "qam", BITS)
+    times = [milliseconds(backend.compiled(linear, mode), inputs) for mode in backend.MODES]
+    print_row([antennas, blocks, *(f"{t:.1f}" for t in (own, *times)), f"{min(times) / own:.1f}×"])
 
+
+def shared_channel() -> None:
+    """What it saves to give one channel for a whole batch."""
     layout, shared = slot(51, 4, batch=16)
     copied = [backend.to_numpy(x).repeat(16, axis=0) for x in shared[1:3]]
     copies = [shared[0], *(backend.convert(x, x.dtype.name) for x in copied), shared[3]]
     once, each = (milliseconds(ours(layout), inputs) for inputs in (shared, copies))
     print(f"\n16 slots, 4 antennas: {once:.0f} ms with one channel, {each:.0f} ms with 16 copies")
+
+
+def main() -> None:
+    """Measure 20 MHz on 4 antennas, and 5 MHz on 64, where LMMSE needs much time and memory."""
+    memory()
+    peers = [f"LMMSE {mode}, ms" for mode in backend.MODES]
+    print_table(["Antennas", "Resource blocks", "MBDF, ms", *peers, "Speed-up"])
+    beside_lmmse(51, 4)
+    beside_lmmse(11, 64)
+    shared_channel()
 
 
 if __name__ == "__main__":

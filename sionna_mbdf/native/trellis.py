@@ -99,9 +99,11 @@ class _Section:
         code = self._code
         for label in loop(self.metrics.shape[0]):
             edges = code.labelled[label]
-            self._around[label] = _combine(
-                edges.shape[0], lambda i, e=edges: alpha[e[i, 0]] + beta[e[i, 1]], self._summed
-            )
+
+            def around(i: Value, edges: Array = edges) -> Value:
+                return alpha[edges[i, 0]] + beta[edges[i, 1]]
+
+            self._around[label] = _combine(edges.shape[0], around, self._summed)
         return [self._bit(j) for j in range(self._width)]
 
     def _bit(self, j: int) -> Value:

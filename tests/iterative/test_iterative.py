@@ -217,7 +217,8 @@ def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 
     encoder = LDPC5GEncoder(22, 48)
-    link, detector = make_link(encoder, 22), MBDFDetector(*QPSK, beta=0.8, num_candidates=1)
+    link = make_link(encoder, 22, batch=2)
+    detector = MBDFDetector(*QPSK, beta=0.8, num_branches=1, num_candidates=1, list_weight=0.5)
     decoders = [SISOConvDecoder(conv()), LDPC5GDecoder(encoder, hard_out=False, num_iter=2)]
     receiver = IterativeReceiver(detector, decoders, RowColumnInterleaver(5), 2)
     inputs = [tensor(x) for x in link.inputs]

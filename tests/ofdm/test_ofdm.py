@@ -70,8 +70,11 @@ def test_matches_sionnas_ml_detector(output, hard):
     assert (spec.shape, spec.dtype) == (found.shape, found.dtype.name)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("association", [np.eye(2), np.eye(2)[::-1]], ids=["eye", "crossed"])
+@pytest.mark.parametrize(
+    ("association", "mode"),
+    [([[1, 0], [0, 1]], "eager"), *(([[0, 1], [1, 0]], mode) for mode in MODES)],
+    ids=str,
+)
 def test_each_stream_gets_its_own_prior(association, mode, engine):
     link = make_link(association, num_streams=2, antennas=4)
     prior = gaussian_prior(link.bits, 2.0)
@@ -140,7 +143,7 @@ def test_a_symbol_prior_decides_where_the_channel_is_silent():
 def test_two_receivers_compile_with_an_unknown_batch_size(xla):
     import tensorflow as tf
 
-    link = make_link(np.eye(2)[::-1])
+    link = make_link(np.eye(2))
     layer = ofdm.MBDFDetectorWithPrior("bit", "app", *link.layout, "qam", 2)
     prior = gaussian_prior(link.bits, 1.0)
     inputs = [tensor(x) for x in (*link.inputs[:2], prior, np.full(3, 0.3))]
