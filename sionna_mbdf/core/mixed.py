@@ -27,8 +27,9 @@ class MixedReadout(Readout):
     def of(readout: Readout, alphabet: Alphabet) -> "MixedReadout":
         """The same format, for the sizes of `alphabet`."""
         places = 1 << np.arange(alphabet.num_bits) if readout.bits else np.arange(alphabet.size)
-        used = lanes.constant(places, alphabet.sizes) < alphabet.sizes[:, None]
-        return MixedReadout(**asdict(readout), sizes=alphabet.sizes, used=used)
+        sizes: Tensor = alphabet.sizes
+        used = lanes.constant(places, sizes) < sizes[:, None]
+        return MixedReadout(**asdict(readout), sizes=sizes, used=used)
 
     def padded(self, prior: Tensor | None) -> Tensor:
         """The prior with the unused places ruled out, whatever they held."""

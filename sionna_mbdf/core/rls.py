@@ -101,8 +101,9 @@ def sample(
 ) -> Sample:
     """`x` [K] received as `y` [M], with a weight w of at most one.
 
-    It displaces as much of the past as it adds, λ^w. A slot that is not `usable` adds nothing,
-    but time passes.
+    The past fades by λ^√w. With λ^w the memory would grow long in a fade, just when the channel
+    turns fastest; with λ, doubtful slots would push the pilots out. A slot that is not `usable`
+    adds nothing, but time passes.
     """
     good = usable(y, x, log_weight)
 
@@ -111,7 +112,7 @@ def sample(
 
     scale = ops.exp(0.5 * kept(log_weight))
     weight = scale * scale
-    forgotten = ops.exp(weight * math.log(forgetting))
+    forgotten = ops.exp(scale * math.log(forgetting))
     return Sample(y.map(kept) * scale, x.map(kept) * scale, kept(weight), forgotten, kept(excess))
 
 

@@ -105,6 +105,7 @@ class IterativeReceiver(Layer):
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sionna.phy.fec.conv import ConvEncoder
     >>> from sionna.phy.mapping import Mapper
     >>> from sionna_mbdf import MBDFDetector, SISOConvDecoder

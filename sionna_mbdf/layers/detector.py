@@ -1,7 +1,7 @@
 """What all detectors share: Sionna's arguments, input checks, batching and output formats."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar
 
 import keras
@@ -78,8 +78,8 @@ class Detector(Layer):
         output: str,
         demapping_method: str,
         num_streams: int,
-        constellation_type: str | None = None,
-        num_bits_per_symbol: int | None = None,
+        constellation_type: str | Sequence[str] | None = None,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
         constellation: Any = None,
         hard_out: bool = False,
         precision: str | None = None,

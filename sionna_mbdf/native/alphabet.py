@@ -126,8 +126,8 @@ class Alphabet:
             table = None if self.tables is None else own(self.tables[stream, f])
             parts = ("re", "im") if self.geometry.kind == "cloud" else (part,)
             common = size, parts, table, self.dtype
-            grid = points is None
-            factors.append(Axis(self.geometry.spacing, *common) if grid else Cloud(points, *common))
+            spacing = self.geometry.spacing
+            factors.append(Axis(spacing, *common) if points is None else Cloud(points, *common))
         return Choices(factors, self.factor_bits, self.dtype)
 
 

@@ -125,7 +125,7 @@ class Whitener:
             kept[0], kept[1] = noise, coupling
         self.noise, self._dense = kept[0], any_lane(kept[1] != 0.0)
 
-    def apply(self, entry: Callable[[Value], Complex], white: Array) -> None:
+    def apply(self, entry: Callable[..., Complex], white: Array) -> None:
         """Write the whitened vector of the given entries into `white` [M]."""
         with when(~self._dense):
             for a in loop(white.shape[0]):
@@ -138,7 +138,7 @@ class Whitener:
     def columns(self, h: Array, white: Array) -> None:
         """Write the whitened columns of `h` [M,K] into `white` [K,M]."""
         for k in loop(white.shape[0]):
-            self.apply(lambda a, k=k: h[a, k], white[k])  # type: ignore[misc]
+            self.apply(lambda a, k=k: h[a, k], white[k])
 
 
 def gram(columns: Array) -> Array:

@@ -177,7 +177,7 @@ def sample(setup: Setup, y: Array, x: Array, log_weight: Any = 0.0, excess: Any 
     weight = scale * scale
     y, x = (tabulate(z.shape[0], lambda i, z=z: where(good, z[i] * scale, 0.0)) for z in (y, x))
     excess = where(good, cast(excess, WIDE), 0.0)
-    return Sample(y, x, where(good, weight, 0.0), exp(weight * setup.log_forgetting), excess)
+    return Sample(y, x, where(good, weight, 0.0), exp(scale * setup.log_forgetting), excess)
 
 
 def restrain(root: Matrix, forgetting: Value, power: Any = 1.0) -> Value:

@@ -34,8 +34,8 @@ def _best(scores: Array, count: Value, wanted: Value, limit: int) -> Array:
     for i in loop(count):
         costs[i] = abs(top - scores[i]).reinterpreted()
     digits = int(integer[-2:]) - 1
-    for i in range(3):
-        costs[count + i] = 2**digits - 1
+    for spare in range(3):
+        costs[count + spare] = 2**digits - 1
 
     def cheaper(bound: Value) -> Value:
         found = var(0, integer)
@@ -105,8 +105,8 @@ def follow(
         for s in loop(kept):
             shift, score = shifts[s], so_far[s]
             child = here.choices.candidates(here.evidence(shift), fan)
-            for c in range(fan):
-                record(s * fan + c, here, shift, child(c), score)
+            for n in range(fan):
+                record(s * fan + n, here, shift, child(n), score)
         tried.set(kept * fan)
 
     for w in loop(paths.num_words):

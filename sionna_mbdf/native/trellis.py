@@ -52,7 +52,7 @@ def _tables(trellis: Trellis) -> Tables:
     return Tables(*(np.ascontiguousarray(x, np.int64) for x in found))
 
 
-def _combine(count: Any, term: Callable[[Any], Value], summed: bool) -> Value:
+def _combine(count: Any, term: Callable[..., Value], summed: bool) -> Value:
     """Log-sum-exp or maximum of `count` terms."""
     top = largest(count, term)
     return top + log(total(count, lambda i: exp(term(i) - top))) if summed else top

@@ -4,7 +4,6 @@ import keras
 import numpy as np
 import pytest
 from reference.rls_reference import decision_directed, packet, table_two
-from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation
 from support import (
@@ -44,13 +43,12 @@ def with_state(layer, mode="eager"):
     return lambda y, x, state=None: function(tensor(y), tensor(x), state)
 
 
-def jakes(doppler, slots, antennas, streams):
-    """48 packets of flat fading at f_D·T = `doppler`: the paths of a TDL model, at unit power."""
-    sizes = {"num_rx_ant": antennas, "num_tx_ant": streams}
-    model = TDL("A30", 30e-9, 299792458.0, min_speed=doppler, **sizes)  # a wavelength of 1 m
-    paths = to_numpy(model(4, slots, 1.0)[0])[:, 0, :, 0]
-    paths = paths / np.sqrt(to_numpy(model.mean_powers))[:, None]
-    return paths.transpose(0, 3, 4, 1, 2).reshape(-1, slots, antennas, streams)
+def jakes(doppler, packets, slots, antennas, streams):
+    """Flat fading of unit power at f_D·T = `doppler`: 16 waves from random directions."""
+    shape = 2, packets, 1, antennas, streams, 16
+    angle, phase = np.random.default_rng(3).uniform(0, 2 * np.pi, shape)
+    turns = doppler * np.arange(slots)[:, None, None, None] * np.cos(angle)
+    return np.exp(1j * (2 * np.pi * turns + phase)).sum(-1) / 4
 
 
 @pytest.mark.parametrize(("weigh", "with_prior"), [(True, False), (False, False), (True, True)])
@@ -90,19 +88,17 @@ def test_published_rule_is_table_two(soft, with_prior, stages, mode):
         np.testing.assert_allclose(found[i], expected, atol=1e-3)
 
 
-@pytest.mark.tensorflow  # thousands of slots take minutes without a compiler
 def test_8x8_block_fading_is_within_2_5_times_the_known_channel():
     link = packet(128, 500, 50, 8, 8, snr_db=20)
-    known = runner(MBDFDetector("bit", "app", 8, "qam", 4, hard_out=True), "graph")
+    known = runner(MBDFDetector("bit", "app", 8, "qam", 4, hard_out=True))
     least = errors(known(link.y[:, 50:], link.h[:, :1], link.informed[2]), link)
     assert least > 300
-    assert errors(runner(adaptive(8, hard_out=True), "xla")(*link.inputs), link) <= 2.5 * least
+    assert errors(runner(adaptive(8, hard_out=True), FASTEST)(*link.inputs), link) <= 2.5 * least
 
 
 @pytest.fixture(scope="module")
 def tracker():
-    """One compiled layer for packets of shape (48, 220, 20, 3, 2)."""
-    return runner(adaptive(forgetting_factor=0.92), FASTEST)
+    return runner(adaptive(forgetting_factor=0.92))
 
 
 @pytest.fixture(scope="module")
@@ -110,13 +106,24 @@ def informed():
     return runner(MBDFDetector("bit", "app", 2, "qam", 4))
 
 
-@pytest.mark.parametrize(("doppler", "most", "share"), [(1e-4, 2, 1), (1e-3, 8, 0.25)])
+@pytest.mark.parametrize("doppler", [1e-4, 1e-3])
+def test_the_estimate_of_a_jakes_channel_has_the_noise_and_the_lag_of_its_memory(doppler):
+    link, forgetting = packet(1000, 101, 100, snr_db=17, h=jakes(doppler, 1000, 101, 3, 2)), 0.92
+    h = to_numpy(RLSChannelEstimator(forgetting_factor=forgetting)(link.y[:, :100], link.pilots)[0])
+    noise = link.no * (1 - forgetting) / (1 + forgetting)
+    lag = (2 * np.pi * doppler / (1 - forgetting)) ** 2 / 2  # the mean square slope, times delay²
+    # Both hold for a long memory. One of 12 slots adds a share of about 2 streams / 12.
+    assert 1 < np.mean(abs(h - link.h[:, 100]) ** 2) / (noise + lag) < 1.2
+
+
+@pytest.mark.parametrize(("doppler", "most", "share"), [(1e-4, 2, 1), (1e-3, 5, 0.25)])
 def test_jakes_fading_is_tracked(tracker, informed, doppler, most, share):
-    link = packet(48, 220, 20, snr_db=17, h=jakes(doppler, 220, 3, 2))
+    # Most errors come from the few packets that lose track in a fade, so it takes many.
+    link = packet(1000, 220, 20, snr_db=17, h=jakes(doppler, 1000, 220, 3, 2))
     h, s = map(to_numpy, RLSChannelEstimator()(link.y[:, :20], link.pilots))
     frozen = errors(informed(link.y[:, 20:], h[:, None], s[:, None]), link)
     least, found = errors(informed(*link.informed), link), errors(tracker(*link.inputs), link)
-    assert least > 100
+    assert least > 2000
     assert found < most * least
     assert found < share * frozen
 
@@ -128,12 +135,11 @@ def test_llrs_stay_calibrated_at_low_snr(tracker):
     assert bit_information(llr, link.bits[:, 100:]) > best - 0.03
 
 
-@pytest.mark.tensorflow  # as above
 @pytest.mark.parametrize("rule", RULES)
 def test_state_survives_long_silence_and_long_traffic(rule):
     options = {"num_branches": 1, "hard_out": True, "return_state": True}
     layer = adaptive(num_bits=2, rule=rule, **options)
-    run = with_state(layer, "xla")
+    run = with_state(layer, FASTEST)
     before, after = (packet(1, 50_020, 20, 4, num_bits=2, snr_db=25, seed=i) for i in (0, 1))
     state = layer(np.zeros((1, 3, 4)), before.x[:, :2])[1]  # so that one compilation serves
     for link in (before, None, after, after):  # the channel changes during the silence

@@ -1,14 +1,14 @@
 """Both backends give the same outputs and read each other's files.
 
-The files in tests/data were written by the first release, one set per backend, with
-`python tests/test_backends.py`. They also stand for what users have stored: never rewrite them.
+Release 0.1 wrote the files in tests/data, one set per backend, from `model(BETA)` and `INPUTS`.
+They stand for what users have stored: never rewrite them.
 """
 
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from support import draw, gaussian_prior, gradients, runner, tensor, to_numpy
 
 from sionna_mbdf import MBDFDetector, PublishedMBDFDetector, backend
@@ -37,13 +37,21 @@ def outputs(model):
 
 
 @pytest.mark.parametrize("writer", ["tensorflow", "torch"])
-def test_stored_models_and_weights_give_the_stored_outputs(writer):
-    expected, fresh = np.load(DATA / f"{writer}.npy"), model()
+def test_stored_models_and_weights_open_whole(writer):
+    (stored, published), filled, fresh = np.load(DATA / f"{writer}.npy"), model(), model(BETA)
     with backend.scope():
-        fresh.load_weights(DATA / f"{writer}.weights.h5")
+        filled.load_weights(DATA / f"{writer}.weights.h5")
         loaded = keras.saving.load_model(DATA / f"{writer}.keras")
-    assert_allclose(outputs(fresh), expected, atol=1e-9)
-    assert_allclose(outputs(loaded), expected, atol=1e-9)
+    for opened in (filled, loaded):
+        for a, b in zip(opened.weights, fresh.weights, strict=True):
+            assert_allclose(to_numpy(a.value), to_numpy(b.value), atol=1e-12)
+        found = outputs(opened)
+        assert_allclose(found, outputs(fresh), atol=1e-9)
+        assert_allclose(found[1], published, atol=1e-9)
+        # The default detector blends its soft output differently now, but decides as it did.
+        clear = abs(stored + INPUTS[3]) > 1
+        assert clear.mean() > 0.8
+        assert_array_equal(*((x + INPUTS[3])[clear] > 0 for x in (found[0], stored)))
 
 
 def test_double_precision_resolves_what_single_cannot():
@@ -94,11 +102,3 @@ def test_torch_compile_of_a_layer_tells_options_apart():
         with torch.compiler.set_stance(force_backend="eager"):
             found = runner(torch.compile(detector))(*link.inputs)
         assert_allclose(found, runner(detector)(*link.inputs), atol=1e-4)
-
-
-if __name__ == "__main__":
-    stem, trained = DATA / keras.config.backend(), model(BETA)
-    with backend.scope():
-        trained.save(stem.with_suffix(".keras"))
-        trained.save_weights(stem.with_suffix(".weights.h5"))
-    np.save(stem, outputs(trained))

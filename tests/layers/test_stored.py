@@ -4,10 +4,12 @@ Never rewrite the files in tests/data/0.1.
 """
 
 import io
+import json
 import pickle
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from kinds import KINDS, assert_same_output, model_of, trained
 from numpy.testing import assert_allclose
@@ -31,6 +33,14 @@ def assert_same_weights(found, expected):
         assert_allclose(backend.to_numpy(a.value), backend.to_numpy(b.value), atol=1e-6)
 
 
+def differences(old, new, path=""):
+    """The paths at which the config `new` lacks or changes something that `old` holds."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return [] if old == new or (path.endswith("/beta") and np.allclose(old, new)) else [path]
+    keys = old.keys() - {"module", "shared_object_id"}
+    return [x for key in keys for x in differences(old[key], new.get(key, ...), f"{path}/{key}")]
+
+
 @pytest.mark.parametrize("writer", ["tensorflow", "torch"])
 @pytest.mark.parametrize("name", KINDS)
 def test_models_and_weights(name, writer, tmp_path):
@@ -41,6 +51,10 @@ def test_models_and_weights(name, writer, tmp_path):
     assert_same_weights(fresh, expected)
     loaded = keras.saving.load_model(tmp_path / "a.keras").layers[-1]
     assert_same_weights(loaded, expected)
+    with zipfile.ZipFile(tmp_path / "a.keras") as archive:
+        config = json.loads(archive.read("config.json"))["config"]["layers"][-1]["config"]
+    saved = keras.saving.serialize_keras_object(loaded)["config"]
+    assert differences(config, json.loads(json.dumps(saved))) == []
     # A seeded permutation is drawn by each Sionna in its own way.
     if writer == keras.config.backend() or name != "iterative_conv":
         assert_same_output(loaded, expected, name)

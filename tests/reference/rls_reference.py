@@ -61,7 +61,7 @@ class LeastSquares:
         return noise * (1 + np.trace(np.linalg.inv(self.xx)).real / self.forgetting) * np.eye(size)
 
     def add(self, y, x, weight=1.0, excess=0.0):
-        keep, y, x = self.forgetting**weight, np.sqrt(weight) * y, np.sqrt(weight) * x
+        keep, y, x = self.forgetting ** np.sqrt(weight), np.sqrt(weight) * y, np.sqrt(weight) * x
         share = keep / (keep + (x.conj() @ np.linalg.solve(self.xx, x)).real)
         hidden = share * weight * excess / len(y) * self.squares / (self.freedom + 1e-5)
         self.squares = keep * self.squares + share**2 * np.mean(abs(y - self.h @ x) ** 2) + hidden

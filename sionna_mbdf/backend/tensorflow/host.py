@@ -18,9 +18,13 @@ from .tensors import with_shape
 _ALIGNMENT = 64
 
 
-@functools.cache
 def num_threads() -> int:
     """How many threads the user allows the backend for one operation."""
+    return _allowed_threads()
+
+
+@functools.cache
+def _allowed_threads() -> int:
     with tf.init_scope():
         tf.constant(0)  # once TensorFlow has started, the number cannot change
     chosen = tf.config.threading.get_intra_op_parallelism_threads()

@@ -159,7 +159,7 @@ def scratch(shape: Any, dtype: str, complex: bool = False) -> Array:
     return array
 
 
-def tabulate(count: Any, entry: Callable[[Value], Any]) -> Array:
+def tabulate(count: Any, entry: Callable[..., Any]) -> Array:
     """The scratch array [count] of the values `entry(i)`."""
     for i in loop(count):
         value = entry(i)

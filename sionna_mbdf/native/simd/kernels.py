@@ -26,7 +26,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
     )
 
 
-def _flatten(x: Any, words: list[int]) -> Hashable:
+def _flatten(x: Any, words: list[int]) -> Any:
     """Append what is passed at run time to `words`, and return what the code depends on."""
     if isinstance(x, np.ndarray):
         if not x.flags.c_contiguous:
