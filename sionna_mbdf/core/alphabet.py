@@ -18,6 +18,7 @@ from . import lanes
 from .factors import Axis, Choice, Cloud, Factor, OwnCloud, pick_streams
 from .linear import Evidence
 from .pair import Pair
+from .steps import joint_step, step
 
 Tables = Sequence[Tensor] | None  # a prior: one table of log-probabilities per factor
 
@@ -44,13 +45,19 @@ def _join(coordinates: Sequence[Tensor]) -> Pair:
 
 
 def _tops(tables: Sequence[Tensor]) -> Sequence[Tensor]:
-    return lanes.stored_together(*(ops.stop_gradient(lanes.largest(table)) for table in tables))
+    return [lanes.largest(ops.stop_gradient(table)) for table in tables]
 
 
+@joint_step
 def _weights(tables: Sequence[Tensor]) -> Sequence[Tensor]:
     """The probabilities in each table, relative to the largest."""
-    pairs = zip(tables, _tops(tables), strict=True)
-    return lanes.stored_together(*(ops.exp(table - top) for table, top in pairs))
+    return [ops.exp(table - top) for table, top in zip(tables, _tops(tables), strict=True)]
+
+
+@step
+def _log_probabilities(llr: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a bit being one, and zero."""
+    return -ops.softplus(-llr), -ops.softplus(llr)
 
 
 class Alphabet:
@@ -115,26 +122,27 @@ class Alphabet:
     def bit_tables(self, llr: Tensor) -> list[Tensor]:
         """The prior that independent bits with LLRs [K,m] give."""
         llr = ops.swapaxes(llr, 0, 1)
-        one, zero = lanes.stored(-ops.softplus(-llr)), lanes.stored(-ops.softplus(llr))
+        one, zero = _log_probabilities(llr)
         tables = []
         for i, factor in enumerate(self.factors):
             own = (slice(i, None, len(self.factors)), None)
             is_one = lanes.constant(factor.bits.T, llr, 3, "bool")
-            tables.append(lanes.stored(lanes.total(is_one, one[own], zero[own], of=ops.where)))
+            tables.append(lanes.total(is_one, one[own], zero[own], of=ops.where))
         return tables
 
+    @step
     def moments(self, tables: Sequence[Tensor]) -> tuple[Pair, Tensor]:
         """Mean and variance under tables that need not be normalised."""
         means, variance = [], 0.0
         for factor, weights in zip(self.factors, _weights(tables), strict=True):
             norm = 1.0 / lanes.total(weights)
             for values in factor.every(weights[0]).coordinates:
-                mean = lanes.stored(lanes.total(weights, values, of=operator.mul) * norm)
+                mean = lanes.total(weights, values, of=operator.mul) * norm
                 means.append(mean)
                 variance += norm * lanes.total(
                     weights, values, of=lambda w, v, mean=mean: w * ops.square(v - mean)
                 )
-        return _join(means), lanes.stored(variance)
+        return _join(means), variance
 
     def logits(self, seen: Evidence, tables: Tables) -> list[Tensor]:
         """The tables of the unnormalised log-posterior."""
@@ -170,7 +178,7 @@ class Alphabet:
                     (best,) = factor.decide(seen, table).coordinates
                     slack = factor.spacing * (width / 2 - 0.01)
                     centre = centre.map(ops.clip, best - slack, best + slack)
-                start = lanes.stored(factor.window(centre, width))
+                start = step(factor.window)(centre, width)
                 rows = start + lanes.constant(offset, start, len(start.shape))
             choices.append(factor.at(rows))
         return self._decision(choices, None if tables is None else [t[:, None] for t in tables])
@@ -189,9 +197,10 @@ class Alphabet:
         factor = self.factors[0]  # all factors are labelled alike
         weights = ops.stack(_weights(logits), axis=1)
         sides = lanes.constant(factor.bits[:, None] == np.arange(2)[:, None], weights, 4)
-        masses = lanes.stored(reduce(weights[:, None, None], sides, of=operator.mul))
+        masses = reduce(weights[:, None, None], sides, of=operator.mul)
         return ops.unstack(lanes.merge_axes(masses / reduce(masses), 1))
 
+    @step
     def symbol_masses(self, logits: Sequence[Tensor], reduce: lanes.Reduce) -> list[Tensor]:
         """From tables [S,K], the probabilities [Q,K] of the symbols."""
         mass, below = 1.0, self.size
@@ -199,8 +208,8 @@ class Alphabet:
             below //= factor.size
             rows = np.argsort(factor.labels)[self.codes // below % factor.size]
             index = lanes.constant(rows, weights, 0, "int32")
-            mass = mass * ops.take(weights / lanes.stored(reduce(weights)), index, axis=0)
-        return [lanes.stored(mass)]
+            mass = mass * ops.take(weights / reduce(weights), index, axis=0)
+        return [mass]
 
     def _with(self, tables: Tables) -> list[tuple[Factor, Tensor | None]]:
         return list(zip(self.factors, tables or [None] * len(self.factors), strict=True))

@@ -7,7 +7,6 @@ from keras import ops
 
 from .. import plan
 from ..backend import Tensor, dtype_of
-from . import lanes
 from .alphabet import Alphabet, Tables
 from .linear import Evidence, Gaussian
 from .steps import step
@@ -22,19 +21,18 @@ class Blend(NamedTuple):
 
 
 @step
-def log_total(seen: Evidence, prior: Gaussian, alphabet: Alphabet, tables: Tables) -> Tensor:
-    """The log of the sum of exp(score) over all vectors, as expectation propagation estimates it.
+def log_totals(seen: Evidence, prior: Gaussian, alphabet: Alphabet, tables: Tables) -> Tensor:
+    """The log of how much likelier each stream's evidence is under its points than under `prior`.
 
-    Each stream adds the log of how much likelier its evidence is under its points than under
-    its Gaussian `prior`.
+    By expectation propagation, these [K] add up to the log of the sum of exp(score) over all
+    vectors.
     """
     dtype = dtype_of(seen.precision)
     offset = seen.centre if prior.mean is None else seen.centre - prior.mean.cast(dtype)
     spread = 1.0 + seen.precision * ops.cast(prior.variance, dtype)
     points = alphabet.log_sum(alphabet.logits(seen, tables))
     points = points - math.log(alphabet.size) if tables is None else points
-    gaussian = -ops.log(spread) - offset.abs2() * (seen.precision / spread)
-    return lanes.total(lanes.stored(points - gaussian))
+    return points + ops.log(spread) + offset.abs2() * (seen.precision / spread)
 
 
 @step

@@ -9,6 +9,7 @@ of the common estimate. A's updates do not depend on the received vector, so the
 here, once per channel.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..backend import Tensor
 from . import lanes
 from .linear import Posterior
 from .pair import Pair
-from .steps import step
+from .steps import joint_step, step
 
 _DECIDED = 1e30
 
@@ -46,7 +47,6 @@ class Step(NamedTuple):
         return Step(stream[which], variance[which], error[which], feedback, weight[which])
 
 
-@step
 def weakest(error: Tensor, count: int) -> Tensor:
     """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
     error = ops.stop_gradient(error)
@@ -55,7 +55,7 @@ def weakest(error: Tensor, count: int) -> Tensor:
     def ahead(other: Tensor, its_index: Tensor) -> Tensor:
         return ops.cast((other > error) | ((other == error) & (its_index < index)), "int32")
 
-    rank = lanes.stored(lanes.total(error[:, None], index[:, None], of=ahead))
+    rank = lanes.total(error[:, None], index[:, None], of=ahead)
     wanted = index[:count]
     return lanes.largest(
         rank[:, None], index[:, None], of=lambda r, i: ops.where(r == wanted, i, 0)
@@ -76,25 +76,39 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor) -> list[Step]:
     steps: list[Step] = []
     earlier: list[Pair] = []  # the columns [K,L] of the streams decided so far
     for j in range(size):
-        stream = order[:, j] if j < order.shape[1] else lanes.stored(lanes.first_largest(-errors))
+        stream = order[:, j] if j < order.shape[1] else lanes.first_largest(-errors)
         pick = lanes.picker(stream, size)
         variance = lanes.pick(variances, stream)
-        error = ops.maximum(pick(errors), 1e-16 * variance)
-        error, weight = lanes.stored_together(
-            error, beta / (beta * error + (1.0 - beta) * variance)
-        )
-        feedback = None
-        if earlier:
-            rows = [old.map(pick) * s.weight for old, s in zip(earlier, steps, strict=True)]
-            feedback = Pair.stack(rows).stored()
+        error, weight = _pivot(pick(errors), variance, beta)
+        feedback = _feedback(earlier, steps, pick) if earlier else None
         steps.append(Step(stream, variance, error, feedback, weight))
-        if j == size - 1:
-            break
-        column = columns.map(pick)
-        for old, factor in zip(earlier, feedback.unstack() if feedback else [], strict=True):
-            column = column - old.times_conj(factor)
-        earlier.append(column.stored())
-        errors = lanes.stored(
-            ops.where(index == stream, _DECIDED, errors - earlier[-1].abs2() * weight)
-        )
+        if j < size - 1:
+            earlier.append(_column(columns.map(pick), earlier, feedback))
+            errors = _errors(errors, earlier[-1], weight, index == stream)
     return steps
+
+
+@joint_step
+def _pivot(error: Tensor, variance: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+    """A[k,k] and β/q."""
+    error = ops.maximum(error, 1e-16 * variance)
+    return error, beta / (beta * error + (1.0 - beta) * variance)
+
+
+@step
+def _feedback(earlier: Sequence[Pair], steps: Sequence[Step], pick: Callable[..., Tensor]) -> Pair:
+    return Pair.stack([old.map(pick) * s.weight for old, s in zip(earlier, steps, strict=True)])
+
+
+@step
+def _column(column: Pair, earlier: Sequence[Pair], feedback: Pair | None) -> Pair:
+    """A `column` of the common A, after the updates of the `earlier` decisions."""
+    for old, factor in zip(earlier, feedback.unstack() if feedback else [], strict=True):
+        column = column - old.times_conj(factor)
+    return column
+
+
+@step
+def _errors(errors: Tensor, column: Pair, weight: Tensor, decided: Tensor) -> Tensor:
+    """The diagonal of A after one more update."""
+    return ops.where(decided, _DECIDED, errors - column.abs2() * weight)

@@ -6,7 +6,7 @@ from keras import ops
 
 from ..backend import Tensor
 from ..plan import LEAST_BETA, Plan, Search
-from . import blend, branches, guide, linear, paths, pooling, refine, survivors
+from . import blend, branches, guide, lanes, linear, paths, pooling, refine, survivors
 from .alphabet import Alphabet, Tables
 from .linear import Posterior, Statistics
 from .mixed import MixedReadout
@@ -99,9 +99,9 @@ def _weigh(
         found = pooling.without_silent(found, alphabet, snr)
     pooled = pooling.pool(found, alphabet, len(known.matched), readout.bits, readout.summed, dtype)
     if search.list_weight is None:
-        typical = pooled.log_typical - blend.log_total(seen, estimate.prior, alphabet, tables)
+        log_total = lanes.total(blend.log_totals(seen, estimate.prior, alphabet, tables))
         powers = power * alphabet.energy, seen.precision * alphabet.energy
-        shares = blend.trust(typical, *powers, snr, ops.cast(beta, dtype))
+        shares = blend.trust(pooled.log_typical - log_total, *powers, snr, ops.cast(beta, dtype))
     else:
         shares = blend.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)

@@ -13,6 +13,7 @@ from ..backend import Tensor
 from . import lanes
 from .linear import Evidence
 from .pair import Pair
+from .steps import step
 
 
 class Choice(NamedTuple):
@@ -56,7 +57,7 @@ class Factor(abc.ABC):
 
     def decide(self, seen: Evidence, table: Tensor | None) -> Choice:
         """The most probable point."""
-        return self.at(lanes.stored(lanes.first_largest(self.logits(seen, table))))
+        return self.at(lanes.first_largest(self.logits(seen, table)))
 
 
 class Axis(Factor):
@@ -151,7 +152,8 @@ class OwnCloud(Cloud):
         return tuple(getattr(z, part) for part in self.parts)
 
 
+@step
 def pick_streams(table: Tensor, stream: Tensor) -> Tensor:
     """From a table [S,K], that [S,...] of the streams in the index tensor `stream`."""
     inserted = (slice(None), slice(None)) + (None,) * (len(stream.shape) - 2)
-    return lanes.stored(lanes.pick(ops.swapaxes(table, 0, 1)[inserted], stream))
+    return lanes.pick(ops.swapaxes(table, 0, 1)[inserted], stream)

@@ -1,4 +1,7 @@
-"""Reductions and selections along the first axis of a tensor in lane layout."""
+"""Reductions and selections along the first axis of a tensor in lane layout.
+
+A reduction's result is `stored`, so the algorithms that call one need not say so.
+"""
 
 import functools
 import itertools
@@ -70,11 +73,16 @@ def _fold(
 
 def total(*operands: Any, of: Callable[..., Any] = lambda x: x) -> Any:
     """The sum of the elementwise function `of(*operands)` over the first axis."""
-    return _fold(operator.add, lambda x: ops.sum(x, axis=0), of, operands)
+    result = _fold(operator.add, lambda x: ops.sum(x, axis=0), of, operands)
+    return result.stored() if hasattr(result, "rows") else stored(result)
 
 
 def largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
     """The maximum of the elementwise function `of(*operands)` over the first axis."""
+    return stored(_largest(*operands, of=of))
+
+
+def _largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
     return _fold(lambda a, b: ops.where(b > a, b, a), _maximum, of, operands)
 
 
@@ -85,8 +93,9 @@ def _maximum(x: Tensor) -> Tensor:
 def first_largest(x: Tensor) -> Tensor:
     """Index of the first maximum along the first axis; valid even if `x` holds NaN."""
     x, last = ops.stop_gradient(x), x.shape[0] - 1
-    top = stored(largest(x)) if last > 16 else largest(x)
-    return last - largest(x, last - counting(x), of=lambda v, rest: ops.where(v == top, rest, 0))
+    top = largest(x) if last > 16 else _largest(x)
+    behind = _largest(x, last - counting(x), of=lambda v, rest: ops.where(v == top, rest, 0))
+    return stored(last - behind)
 
 
 def picker(index: Tensor, size: int) -> Callable[[Tensor], Tensor]:

@@ -15,6 +15,7 @@ from ..backend import Tensor
 from ..plan import NOISE_FLOOR
 from . import lanes
 from .pair import Pair
+from .steps import step
 
 WIDE = "float64"
 
@@ -60,6 +61,7 @@ class Evidence(NamedTuple):
     precision: Tensor
 
 
+@step
 def inverse_factor(matrix: Pair) -> Pair:
     """T with TᴴT = matrix⁻¹ for a positive definite matrix [n,n]: its inverse Cholesky factor.
 
@@ -70,33 +72,41 @@ def inverse_factor(matrix: Pair) -> Pair:
     rows = []
     for j in range(size):
         here = lanes.constant(np.arange(size) == j, matrix.re, dtype="bool")
-        scale = lanes.stored(ops.rsqrt(matrix.re[0, j]))
+        scale = _reciprocal_root(matrix.re[0, j])
         row = Pair(ops.where(here, 1.0, matrix.re[0]), ops.where(here, 0.0, matrix.im[0])) * scale
         rows.append(row)
         if j < size - 1:
-            rest = matrix[1:].map(lambda x, here=here: ops.where(here, 0.0, x))
-            matrix = (rest - (matrix[1:, j : j + 1] * scale) * row).stored()
-    return (Pair.stack(rows) * lanes.constant(np.tri(size), matrix.re)).stored()
+            matrix = _eliminated(matrix, here, matrix[1:, j : j + 1] * scale, row)
+    return Pair.stack(rows) * lanes.constant(np.tri(size), matrix.re)
+
+
+_reciprocal_root = step(ops.rsqrt)
+
+
+@step
+def _eliminated(matrix: Pair, here: Tensor, column: Pair, row: Pair) -> Pair:
+    """The rows below the first, with the identity's column `here`, less `column` times `row`."""
+    return matrix[1:].map(lambda x: ops.where(here, 0.0, x)) - column * row
 
 
 def times(matrix: Pair, vector: Pair) -> Pair:
     """The product of a matrix [m,n] and a vector [n]."""
-    return lanes.total(matrix.transposed(), vector[:, None], of=operator.mul).stored()
+    return lanes.total(matrix.transposed(), vector[:, None], of=operator.mul)
 
 
 def adjoint_times(matrix: Pair, vector: Pair) -> Pair:
     """The product of the adjoint of a matrix [m,n] and a vector [m]."""
-    return lanes.total(vector[:, None], matrix, of=Pair.times_conj).stored()
+    return lanes.total(vector[:, None], matrix, of=Pair.times_conj)
 
 
 def product(a: Pair, b: Pair) -> Pair:
     """The product of two matrices."""
-    return lanes.total(a.transposed()[:, :, None], b[:, None], of=operator.mul).stored()
+    return lanes.total(a.transposed()[:, :, None], b[:, None], of=operator.mul)
 
 
 def gram(matrix: Pair) -> Pair:
     """The adjoint of a matrix times the matrix."""
-    return lanes.total(matrix[:, None], matrix[:, :, None], of=Pair.times_conj).stored()
+    return lanes.total(matrix[:, None], matrix[:, :, None], of=Pair.times_conj)
 
 
 def inverse(matrix: Pair) -> Pair:
@@ -104,21 +114,25 @@ def inverse(matrix: Pair) -> Pair:
     return gram(inverse_factor(matrix))
 
 
+@step
 def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
     """Whiten with the noise covariance `s` [M,M] times `noise_scale`."""
     rounding = len(s) * float(np.finfo(backend.dtype_of(s.re)).eps)
     y, h, s = y.cast(WIDE), h.cast(WIDE), s.cast(WIDE)
-    diagonal = lanes.stored(s.diagonal())
+    diagonal = s.diagonal()
     noise = lanes.total(diagonal) * (1 / len(s))
-    noise, unit = lanes.stored_together(noise, 1.0 / ops.where(noise == 0.0, 1.0, noise))
+    unit = 1.0 / ops.where(noise == 0.0, 1.0, noise)
     # Rounding can leave a nearly singular covariance indefinite; load it by as much.
     loading = ops.where(noise == 0.0, 1.0, diagonal * unit * rounding + 1e-14)
-    factor = inverse_factor((s * unit).plus_diagonal(loading).stored())
+    factor = inverse_factor(_loaded(s * unit, loading))
     h = product(factor, h)
-    power = lanes.total(lanes.stored(lanes.total(h, of=Pair.abs2)))
+    power = lanes.total(lanes.total(h, of=Pair.abs2))
     noise = ops.where(noise < 0.0, np.nan, noise * noise_scale + NOISE_FLOOR * power)
-    scale = lanes.stored(ops.rsqrt(ops.where(noise == 0.0, 1.0, noise)))
-    return Whitened((times(factor, y) * scale).stored(), (h * scale).stored())
+    scale = _reciprocal_root(ops.where(noise == 0.0, 1.0, noise))
+    return Whitened(times(factor, y) * scale, h * scale)
+
+
+_loaded = step(Pair.plus_diagonal)
 
 
 def statistics(observed: Whitened) -> Statistics:
@@ -128,13 +142,13 @@ def statistics(observed: Whitened) -> Statistics:
 
 def posterior(known: Statistics, prior: Gaussian, whole: bool = True) -> Posterior:
     """A = (HᴴH + diag(1/v))⁻¹, if the `whole` is wanted, and the estimate m + A(Hᴴy − HᴴHm)."""
-    factor = inverse_factor(known.gram.plus_diagonal(1.0 / prior.variance).stored())
+    factor = inverse_factor(_loaded(known.gram, 1.0 / prior.variance))
     residual = known.matched
     if prior.mean is not None:
         residual = residual - times(known.gram, prior.mean)
     # Two triangular products, not one with A: that loses half the digits at high SNR.
     shift = adjoint_times(factor, times(factor, residual))
-    error = lanes.stored(lanes.total(factor, of=Pair.abs2))
+    error = lanes.total(factor, of=Pair.abs2)
     return Posterior(prior, shift, gram(factor) if whole else None, error)
 
 
@@ -144,10 +158,11 @@ def unbiasing(error: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     return 1.0 / share, share / error
 
 
+@step
 def evidence(estimate: Posterior, dtype: str) -> Evidence:
     """What the linear estimate says about each stream beyond its prior."""
     gain, precision = unbiasing(estimate.error, estimate.prior.variance)
     centre = estimate.shift * gain
     if estimate.prior.mean is not None:
         centre = centre + estimate.prior.mean
-    return Evidence(centre.cast(dtype).stored(), lanes.stored(ops.cast(precision, dtype)))
+    return Evidence(centre.cast(dtype), ops.cast(precision, dtype))

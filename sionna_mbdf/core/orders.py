@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 
 import numpy as np
 from keras import ops
@@ -10,6 +11,9 @@ from ..backend import Tensor
 from . import branches, lanes
 from .linear import Posterior
 from .pair import Pair
+from .steps import step
+
+_sum, _stacked = step(operator.add), step(ops.stack)
 
 
 @functools.lru_cache(16)
@@ -18,18 +22,19 @@ def permutations(size: int, count: int | None = None) -> np.ndarray:
     return np.array(list(itertools.islice(itertools.permutations(range(size)), count)))
 
 
+@step
 def sanitised(estimate: Posterior) -> Posterior:
     """A = I in lanes that hold NaN or Inf, so that every rule gives permutations there too."""
-    valid = lanes.stored(ops.isfinite(lanes.total(estimate.error)))
+    valid = ops.isfinite(lanes.total(estimate.error))
     zero = ops.zeros_like(estimate.covariance.re)
     covariance = Pair.where(valid, estimate.covariance, Pair(zero, zero).plus_diagonal(1.0))
-    error = lanes.stored(ops.where(valid, estimate.error, 1.0))
-    return estimate._replace(covariance=covariance.stored(), error=error)
+    error = ops.where(valid, estimate.error, 1.0)
+    return estimate._replace(covariance=covariance, error=error)
 
 
 def _greedy(estimate: Posterior, first: Tensor) -> Tensor:
     beta = lanes.constant(np.ones(first.shape[0]), estimate.error)
-    return ops.stack([step.stream for step in branches.factorise(estimate, beta, first)], axis=1)
+    return ops.stack([place.stream for place in branches.factorise(estimate, beta, first)], axis=1)
 
 
 def weakest_first(estimate: Posterior, count: int) -> Tensor:
@@ -54,16 +59,24 @@ def mmse_difference(estimate: Posterior, count: int) -> Tensor:
     distance = 0.0  # [position, stream]
     for _ in range(1, count):
         chosen = lanes.pick(mmse[:, None], orders[-1])
-        distance = lanes.stored(distance + ops.abs(chosen[:, None] - mmse[None]))
+        distance = _sum(distance, ops.abs(chosen[:, None] - mmse[None]))
         # Sums of distances tie exactly for streams between two earlier choices. The small
         # term settles such ties for the stronger stream, where rounding would otherwise.
         merit = distance - 1e-9 * mmse
         order, taken = [], 0.0
         for j in range(size):
-            order.append(lanes.stored(lanes.first_largest(merit[j] - taken)))
-            taken = lanes.stored(taken + ops.cast(index == order[-1], "float64") * 1e30)
-        orders.append(lanes.stored(ops.stack(order)))
+            order.append(lanes.first_largest(merit[j] - taken))
+            taken = _sum(taken, ops.cast(index == order[-1], "float64") * 1e30)
+        orders.append(_stacked(order))
     return ops.stack(orders)
+
+
+@step
+def _with_and_without(given: Pair, k: int) -> Pair:
+    """The covariances [K,K,sets] as `given`, followed by those when stream `k` is known too."""
+    column = given[:, k]
+    scaled = column * (1.0 / ops.maximum(column.re[k], 1e-16))
+    return Pair.concatenate([given, given - scaled[:, None].times_conj(column[None])], axis=2)
 
 
 def exhaustive(estimate: Posterior, count: int) -> Tensor:
@@ -75,11 +88,8 @@ def exhaustive(estimate: Posterior, count: int) -> Tensor:
     size = len(estimate.covariance)
     given = estimate.covariance[:, :, None]  # [K,K,sets]; bit k of a set says that k is known
     for k in range(size):
-        column = given[:, k]
-        scaled = column * (1.0 / ops.maximum(column.re[k], 1e-16))
-        update = given - scaled[:, None].times_conj(column[None])
-        given = given.concatenate([given, update], axis=2).stored()
-    mmse = lanes.stored(lanes.merge_axes(given.diagonal()))  # [stream · sets]
+        given = _with_and_without(given, k)
+    mmse = lanes.merge_axes(given.diagonal())  # [stream · sets]
     table = permutations(size)
     rows = table * 2**size + np.cumsum(1 << table, axis=1) - (1 << table)
     sums = sum(ops.take(mmse, lanes.constant(r, mmse, 0, "int32"), axis=0) for r in rows.T)

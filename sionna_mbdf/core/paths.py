@@ -14,6 +14,7 @@ from .alphabet import Alphabet, Decision, Tables, pick_tables
 from .branches import Step
 from .linear import Evidence, Posterior
 from .pair import Pair
+from .steps import step
 
 _POSITIONS_PER_KERNEL = 4
 
@@ -39,17 +40,18 @@ class Packing:
         self.shifts = [slot[word == w] * num_bits for w in range(word[-1] + 1)]
         self._places = np.where(word[:, None] == np.unique(word), 1 << slot[:, None] * num_bits, 0)
 
+    @step
     def places(self, stream: Tensor) -> list[Tensor]:
         """Per word, the factor that moves a code to the place of `stream`, or zero."""
         rank = len(stream.shape)
         tables = [lanes.constant(column, stream, rank) for column in self._places.T]
-        return [lanes.stored(lanes.pick(table, stream) + 0 * stream) for table in tables]
+        return [lanes.pick(table, stream) + 0 * stream for table in tables]
 
     def fields(self, chosen: Tensor) -> list[Tensor]:
         """Per word, the bits that hold the codes of the `chosen` [K] streams."""
         masks = (self._places.T * self.mask).astype(np.int32)
         tables = [lanes.constant(mask, chosen, dtype="int32") for mask in masks]
-        return [lanes.stored(lanes.total(ops.where(chosen, table, 0))) for table in tables]
+        return [lanes.total(ops.where(chosen, table, 0)) for table in tables]
 
     def unpack(self, words: Sequence[Tensor]) -> Tensor:
         """The codes of all streams, along a new first axis."""
@@ -75,7 +77,10 @@ def gain_in_score(
 
 
 class Positions:
-    """The K positions of all L branches, with all that does not depend on decisions."""
+    """The K positions of all L branches, with all that does not depend on decisions.
+
+    It also settles what a compiler is to store, so that the searches need not.
+    """
 
     def __init__(
         self,
@@ -87,8 +92,8 @@ class Positions:
         dtype: str,
     ) -> None:
         self.count = len(steps)
-        streams = lanes.stored(ops.stack([step.stream for step in steps]))
-        error = ops.stack([step.error for step in steps])
+        streams = lanes.stored(ops.stack([own.stream for own in steps]))
+        error = ops.stack([own.error for own in steps])
         variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
         q = beta * error + (1.0 - beta) * variance
         wide = (*linear.unbiasing(error, variance), beta / q, error / variance, q / variance)
@@ -104,10 +109,10 @@ class Positions:
         self._shifts = in_order(estimate.shift)
         self._means = None if estimate.prior.mean is None else in_order(estimate.prior.mean)
         self._tables = pick_tables(tables, streams)
-        self._alphabets = [alphabet.of(step.stream) for step in steps]
+        self._alphabets = [alphabet.of(own.stream) for own in steps]
         places = Packing(self.count, alphabet.num_bits).places(streams)
         self._places, self.num_words = [ops.unstack(place) for place in places], len(places)
-        rows = [step.feedback for step in steps if step.feedback is not None]
+        rows = [own.feedback for own in steps if own.feedback is not None]
         self._feedback = Pair.concatenate(rows).cast(dtype).stored().unstack() if rows else []
 
     def shift(self, j: int, innovations: Sequence[Pair]) -> Pair:
@@ -138,6 +143,12 @@ class Positions:
         """The words of paths that go on with `decision`."""
         return [w + decision.code * place[j] for w, place in zip(words, self._places, strict=True)]
 
+    def extended(self, j: int, score: Tensor, words: list[Tensor]) -> Paths:
+        """The paths up to position `j`. Long chains of sums are cut, which compiles faster."""
+        if (j + 1) % _POSITIONS_PER_KERNEL == 0 and j + 1 < self.count:
+            score, *words = backend.barrier(score, *words)
+        return Paths(score, words)
+
     def finished(self, score: Tensor, words: Sequence[Tensor]) -> Paths:
         """The list of the paths [n,L] of all branches."""
         score, *words = backend.barrier(score - self._volume, *words)
@@ -162,21 +173,19 @@ def follow(positions: Positions, num_candidates: int) -> Paths:
         )
         innovation, gain = positions.outcome(j, shift, decision)
         innovations.append(innovation)
-        score, words = score + gain, positions.with_code(j, words, decision)
-        if (j + 1) % _POSITIONS_PER_KERNEL == 0 and j + 1 < positions.count:
-            score, *words = backend.barrier(score, *words)
+        score, words = positions.extended(j, score + gain, positions.with_code(j, words, decision))
     return positions.finished(score, words)
 
 
+@step
 def joined(lists: Sequence[Paths]) -> Paths:
     """Several lists as one."""
     score, *words = zip(*((paths.score, *paths.words) for paths in lists), strict=True)
-    return Paths(
-        lanes.stored(ops.concatenate(score)), [lanes.stored(ops.concatenate(w)) for w in words]
-    )
+    return Paths(ops.concatenate(score), [ops.concatenate(w) for w in words])
 
 
+@step
 def best_words(paths: Paths) -> list[Tensor]:
     """The words of the path with the highest score."""
-    best = lanes.stored(lanes.first_largest(paths.score))
-    return [lanes.stored(lanes.pick(word, best)) for word in paths.words]
+    best = lanes.first_largest(paths.score)
+    return [lanes.pick(word, best) for word in paths.words]

@@ -17,6 +17,7 @@ from ..backend import Tensor
 from . import lanes
 from .alphabet import Alphabet
 from .paths import Packing, Paths, best_words
+from .steps import step
 
 
 class Pooled(NamedTuple):
@@ -26,13 +27,27 @@ class Pooled(NamedTuple):
     log_typical: Tensor
 
 
+_divided, _differences = step(operator.truediv), step(operator.xor)
+
+
+@step
+def _relative(score: Tensor, top: Tensor) -> Tensor:
+    return ops.exp(score - top)
+
+
+@step
+def _codes(paths: Paths, packing: Packing) -> Tensor:
+    """The codes [P,K] of the paths."""
+    return ops.swapaxes(packing.unpack(paths.words), 0, 1)
+
+
 def _copies(words: list[Tensor], dtype: str) -> Tensor:
     """How often each path is in the list."""
 
     def same(*other: Tensor) -> Tensor:
         return ops.cast(functools.reduce(operator.and_, map(ops.equal, other, words)), "int32")
 
-    return ops.cast(lanes.stored(lanes.total(*(word[:, None] for word in words), of=same)), dtype)
+    return ops.cast(lanes.total(*(word[:, None] for word in words), of=same), dtype)
 
 
 def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
@@ -41,10 +56,10 @@ def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Path
     Paths that differ in those alone become copies of one, which stands for all their values.
     """
     packing = Packing(window_snr.shape[0], alphabet.num_bits)
-    silent = lanes.stored(window_snr) < plan.SILENT
+    silent = window_snr < plan.SILENT
     fields = packing.fields(silent)
     count = lanes.total(ops.cast(silent, backend.dtype_of(paths.score)))
-    score = paths.score + lanes.stored(count * math.log(alphabet.size))
+    score = paths.score + count * math.log(alphabet.size)
     return Paths(score, [word & ~field for word, field in zip(paths.words, fields, strict=True)])
 
 
@@ -54,18 +69,18 @@ def pool(
     """Let every path vote on every stream. A path that several branches found votes once."""
     reduce = lanes.total if summed else lanes.largest
     packing = Packing(num_streams, alphabet.num_bits)
-    top = lanes.stored(ops.stop_gradient(lanes.largest(paths.score)))
-    relative = lanes.stored(ops.exp(paths.score - top))
-    weights = lanes.stored(relative / _copies(paths.words, dtype)) if summed else relative
-    listed = lanes.stored(reduce(weights))
+    top = lanes.largest(ops.stop_gradient(paths.score))
+    relative = _relative(paths.score, top)
+    weights = _divided(relative, _copies(paths.words, dtype)) if summed else relative
+    listed = reduce(weights)
     log_typical = top + ops.log(reduce(weights, relative, of=operator.mul) / listed)
     if not bits:
-        codes = lanes.stored(ops.swapaxes(packing.unpack(paths.words), 0, 1))
+        codes = _codes(paths, packing)
         values = lanes.constant(alphabet.codes, codes, 3)
         mass = reduce(
             codes[:, None], weights[:, None, None], of=lambda c, w: ops.where(c == values, w, 0.0)
         )
-        return Pooled([lanes.stored(mass / listed)], log_typical)
+        return Pooled([mass / listed], log_typical)
     # One reduction per bit, over the paths that contradict the best one. The other side holds
     # the best path, so it follows by subtraction without loss of precision.
     against, is_one = [], []
@@ -73,13 +88,13 @@ def pool(
         places = (1 << (alphabet.bit_shifts[:, None] + shifts)).astype(np.int32)
         mask = lanes.constant(places, word)
         mass = reduce(
-            lanes.stored(word ^ best)[:, None, None],
+            _differences(word, best)[:, None, None],
             weights[:, None, None],
             of=lambda differs, w, mask=mask: ops.where((differs & mask) != 0, w, 0.0),
         )
-        against.append(lanes.stored(mass) / listed)
+        against.append(mass / listed)
         is_one.append((best & mask) != 0)
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
-    majority = 1.0 - minority if summed else reduce(weights) / listed
+    majority = 1.0 - minority if summed else 1.0
     masses = [ops.where(one, minority, majority), ops.where(one, majority, minority)]
     return Pooled(masses, log_typical)

@@ -11,6 +11,7 @@ from ..plan import LEAST_MASS, LEAST_VARIANCE, Format
 from . import lanes
 from .alphabet import Alphabet, Tables
 from .linear import WIDE, Evidence, Gaussian
+from .steps import step
 
 HUGE = 1e30
 
@@ -24,13 +25,14 @@ class Readout(Format):
         """How probabilities are combined."""
         return lanes.total if self.summed else lanes.largest
 
+    @step
     def limited(self, prior: Tensor) -> Tensor:
         """The prior as it is used: bounded LLRs [K,m], or normalised bounded logits [K,Q]."""
         if self.bits:
-            return lanes.stored(self._bounded(prior))
+            return self._bounded(prior)
         prior = ops.clip(prior, -HUGE, HUGE)
         prior = self._bounded(prior - ops.max(prior, axis=1, keepdims=True))
-        return lanes.stored(prior - ops.logsumexp(prior, axis=1, keepdims=True))
+        return prior - ops.logsumexp(prior, axis=1, keepdims=True)
 
     def _bounded(self, prior: Tensor) -> Tensor:
         return ops.clip(prior, -self.prior_limit, self.prior_limit)
@@ -63,18 +65,17 @@ class Readout(Format):
 
     def soft(self, logits: Tensor, prior: Tensor | None, valid: Tensor) -> Tensor:
         """The output [K,m] or [K,Q] for extrinsic `logits`; NaN in lanes that are not `valid`."""
-        if not self.bits:
-            logits = logits - lanes.largest(logits)
-        if self.clip is not None:
-            logits = ops.clip(logits, -self.clip, self.clip)
-        logits = ops.swapaxes(lanes.stored(logits), 0, 1)
-        if prior is not None:
-            valid = valid & ~ops.any(ops.isnan(prior), axis=(0, 1))
-            if not self.extrinsic:
-                logits = logits + ops.clip(prior, -HUGE, HUGE)
+        logits = ops.swapaxes(self._clipped(logits), 0, 1)
+        if prior is not None and not self.extrinsic:
+            logits = logits + ops.clip(prior, -HUGE, HUGE)
         if not self.bits:
             logits = logits - ops.logsumexp(logits, axis=1, keepdims=True)
-        return ops.where(lanes.stored(valid), logits, np.nan)
+        return ops.where(_valid_with(valid, prior), logits, np.nan)
+
+    @step
+    def _clipped(self, logits: Tensor) -> Tensor:
+        logits = logits if self.bits else logits - lanes.largest(logits)
+        return logits if self.clip is None else ops.clip(logits, -self.clip, self.clip)
 
     def decisions(self, alphabet: Alphabet, codes: Tensor) -> Tensor:
         """The output for decided `codes` [K]: bits [K,m] or symbol indices [K]."""
@@ -98,6 +99,11 @@ class Readout(Format):
             return self.decisions(alphabet, alphabet.decide(seen, tables).code)
         logits = self.logits(self.masses(alphabet, seen, tables), prior)
         return self.soft(logits, prior, finite(seen.centre.abs2()))
+
+
+@step
+def _valid_with(valid: Tensor, prior: Tensor | None) -> Tensor:
+    return valid if prior is None else valid & ~ops.any(ops.isnan(prior), axis=(0, 1))
 
 
 def finite(x: Tensor) -> Tensor:

@@ -8,7 +8,9 @@ from ..backend import Tensor
 from . import lanes, linear
 from .alphabet import Alphabet, Tables, pick_tables
 from .linear import WIDE, Evidence, Statistics
+from .pair import Pair
 from .paths import Packing, Paths, best_words, gain_in_score, joined
+from .steps import step
 
 
 def add_stage(
@@ -28,28 +30,38 @@ def add_stage(
     """
     packing = Packing(len(streams), alphabet.num_bits)
     words, score = best_words(paths), lanes.largest(paths.score)
-    codes = lanes.stored(packing.unpack(words))
+    codes = _unpacked(packing, words)
     points = alphabet.from_code(codes, None).point.cast(WIDE)
-    residual = (known.matched - linear.times(known.gram, points)).stored()
-    powers = lanes.stored(known.gram.diagonal())
+    residual = _less(known.matched, linear.times(known.gram, points))
+    powers = known.gram.diagonal()
     found = [paths]
     for stream in streams:
         own, choices = pick_tables(tables, stream), alphabet.of(stream)
-        old = choices.from_code(lanes.stored(lanes.pick(codes, stream)), own)
-        power = lanes.stored(lanes.pick(powers, stream) + 1e-12)
-        centre = (old.point + (residual.pick(stream) * (1.0 / power)).cast(dtype)).stored()
+        code, power = _picked(codes, stream), _picked(powers + 1e-12, stream)
+        old = choices.from_code(code, own)
+        centre = _centre(old.point, residual.pick(stream), power, dtype)
         new = choices.candidates(Evidence(centre, ops.cast(power, dtype)), own, num_candidates)
         # β·A/q of `gain_in_score`, for A = 1/(‖h‖² + 1).
         weight = ops.cast(power * beta / (1.0 + (1.0 - beta) * power), dtype)
         gains = [gain_in_score(d, d.point - centre, d.point, weight, 0.0) for d in (new, old)]
         changes = [(new.code - old.code) * place for place in packing.places(stream)]
-        tried = Paths(
-            lanes.stored(score + (gains[0] - gains[1])),
-            [lanes.stored(word + change) for word, change in zip(words, changes, strict=True)],
-        )
+        tried = _changed(Paths(score, words), gains[0] - gains[1], changes)
         found.append(tried)
-        best = lanes.stored(lanes.first_largest(tried.score))
         words, score = best_words(tried), lanes.largest(tried.score)
-        step = (new.point.pick(best) - old.point).cast(WIDE).stored()
-        residual = (residual - known.gram.pick(stream).conj() * step).stored()
+        moved = _less(new.point.pick(lanes.first_largest(tried.score)), old.point).cast(WIDE)
+        residual = _less(residual, known.gram.pick(stream).conj() * moved)
     return joined(found)
+
+
+_unpacked, _picked, _less = step(Packing.unpack), step(lanes.pick), step(Pair.__sub__)
+
+
+@step
+def _centre(point: Pair, residual: Pair, power: Tensor, dtype: str) -> Pair:
+    """The estimate of a stream whose `point` leaves this `residual` of the matched filter."""
+    return point + (residual * (1.0 / power)).cast(dtype)
+
+
+@step
+def _changed(path: Paths, gains: Tensor, changes: Sequence[Tensor]) -> Paths:
+    return Paths(path.score + gains, [w + c for w, c in zip(path.words, changes, strict=True)])

@@ -18,10 +18,11 @@ def _best(score: Tensor, limit: int) -> Tensor:
     return ops.cast(ops.moveaxis(ops.top_k(rows, min(limit, score.shape[0]))[1], -1, 0), "int32")
 
 
+@step
 def _taken(x: Tensor, index: Tensor) -> Tensor:
     """The rows `index` [S,L] of `x` [n,...,L]."""
     inserted = (slice(None),) + (None,) * (len(x.shape) - len(index.shape))
-    return lanes.stored(backend.take(x[:, None], index[inserted]))
+    return backend.take(x[:, None], index[inserted])
 
 
 def follow(positions: Positions, num_candidates: int, limit: int, fan: int) -> Paths:
@@ -37,7 +38,7 @@ def follow(positions: Positions, num_candidates: int, limit: int, fan: int) -> P
         parts = [latest[:, None]]
         if history is not None:
             parts.insert(0, history.map(_taken, chosen % len(history)))
-        history = Pair.concatenate(parts, axis=1).stored()
+        history = step(Pair.concatenate)(parts, axis=1)
         shift = positions.shift(j, history.transposed().unstack())
         decision = positions.candidates(j, shift, fan)
         latest, gain = positions.outcome(j, shift, decision)

@@ -37,16 +37,16 @@ class Variable(Value):
         current().body.store((spread(value) if self.lanes else value).ir, self._place)
         return self
 
-    def __iadd__(self, other: Any) -> "Variable":
+    def __iadd__(self, other: Any) -> "Variable":  # type: ignore[misc]
         return self.set(self + other)
 
-    def __isub__(self, other: Any) -> "Variable":
+    def __isub__(self, other: Any) -> "Variable":  # type: ignore[misc]
         return self.set(self - other)
 
-    def __imul__(self, other: Any) -> "Variable":
+    def __imul__(self, other: Any) -> "Variable":  # type: ignore[misc]
         return self.set(self * other)
 
-    def __ior__(self, other: Any) -> "Variable":
+    def __ior__(self, other: Any) -> "Variable":  # type: ignore[misc]
         return self.set(self | other)
 
 
@@ -150,18 +150,18 @@ def _fold(count: Any, term: Callable[[Any], Any], combine: Callable[..., Any]) -
     return result.get()
 
 
-def total(count: Any, term: Callable[[Any], Any]) -> Any:
+def total(count: Any, term: Callable[..., Any]) -> Any:
     """The sum of `term(i)` for i below `count`, which is at least one."""
     return _fold(count, term, lambda a, b: a + b)
 
 
-def largest(count: Any, term: Callable[[Any], Any]) -> Value:
+def largest(count: Any, term: Callable[..., Any]) -> Value:
     """The maximum of `term(i)` for i below `count`, which is at least one."""
     return _fold(count, term, maximum)
 
 
 def dot(
-    start: Any, stop: Any, factors: Callable[[Value], tuple[Complex, Complex]], dtype: str
+    start: Any, stop: Any, factors: Callable[..., tuple[Complex, Complex]], dtype: str
 ) -> Complex:
     """The sum of the products of `factors(i)`, in four independent chains of real `dtype`."""
     rr, ii, ri, ir = (var(0.0, dtype) for _ in range(4))

@@ -35,7 +35,7 @@ def _flatten(x: Any, words: list[int]) -> Any:
         return x.dtype, x.ndim
     if isinstance(x, np.integer | np.floating):
         words.append(int(x if isinstance(x, np.integer) else np.float64(x).view(np.int64)))
-        return type(x)
+        return x.dtype.kind == "f", "scalar"
     if isinstance(x, tuple):
         return type(x), *[_flatten(part, words) for part in x]
     return x
