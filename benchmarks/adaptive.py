@@ -1,6 +1,7 @@
 """Bit errors without channel knowledge, on the same draws: the tables of docs/adaptive.md."""
 
 import argparse
+import itertools
 import time
 
 import numpy as np
@@ -37,12 +38,14 @@ def fading(packets, size, doppler):
 
 
 class Link:
-    """16-QAM packets over a square channel, at an SNR per antenna."""
+    """16-QAM packets over a square channel, at an SNR per antenna. A `jump` draws it anew."""
 
-    def __init__(self, packets, size, snr_db, doppler=0.0):
+    def __init__(self, packets, size, snr_db, doppler=0.0, jump=None):
         config.seed = 1
         x, bits = map(backend.to_numpy, QAMSource(4, return_bits=True)([packets, SLOTS, size]))
         h, no = fading(packets, size, doppler), size / 10 ** (snr_db / 10)
+        if jump is not None:
+            h = np.where(np.arange(SLOTS)[:, None, None] < jump, h, fading(packets, size, doppler))
         noise = backend.to_numpy(complex_normal([packets, SLOTS, size]))
         y = (h @ x[..., None])[..., 0] + np.sqrt(no) * noise
         self.bits = bits.reshape(packets, SLOTS, size, 4)[:, PILOTS:]
@@ -61,10 +64,6 @@ class Link:
         return 1 - np.mean(np.logaddexp(0, -signed)) / np.log(2)
 
 
-def fastest(block):
-    return backend.compiled(lambda *x: block(*x), "eager" if backend.TORCH else "xla")
-
-
 def pilots_only(detector):
     estimator = RLSChannelEstimator()
 
@@ -72,18 +71,18 @@ def pilots_only(detector):
         h, s = estimator(y[:, :PILOTS], pilots)
         return detector(y[:, PILOTS:], h[:, None], s[:, None])
 
-    return fastest(detect)
+    return detect
 
 
 def block(packets):
     link, qam = Link(packets, 8, 20), ("qam", 4)
     mbdf = MBDFDetector("bit", "app", 8, *qam, hard_out=True)
-    print(f"{link.bits.size} bits\nknown channel", link.errors(fastest(mbdf), True), flush=True)
+    print(f"{link.bits.size} bits\nknown channel", link.errors(mbdf, True), flush=True)
     print("pilots only", link.errors(pilots_only(mbdf)), flush=True)
     published = {"rule": "published"}
     for options in ({}, published, published | {"beta": 1.0, "selection": "distance"}):
         layer = AdaptiveMBDFDetector("bit", "app", 8, *qam, hard_out=True, **options)
-        print("adaptive", options, link.errors(fastest(layer)), flush=True)
+        print("adaptive", options, link.errors(layer), flush=True)
 
 
 def peers(packets):
@@ -101,8 +100,8 @@ def peers(packets):
 def jakes(packets):
     arguments = "bit", "app", 4, "qam", 4, None, True
     mbdf = MBDFDetector(*arguments)
-    known, frozen = fastest(mbdf), pilots_only(mbdf)
-    layers = [fastest(AdaptiveMBDFDetector(*arguments, forgetting_factor=f)) for f in FORGETTING]
+    known, frozen = mbdf, pilots_only(mbdf)
+    layers = [AdaptiveMBDFDetector(*arguments, forgetting_factor=f) for f in FORGETTING]
     print("f_D·T, bits, known channel, pilots only, then λ =", *FORGETTING)
     for doppler in (1e-4, 3e-4, 1e-3):
         link = Link(packets, 4, 20, doppler)
@@ -113,8 +112,8 @@ def jakes(packets):
 def soft(packets):
     arguments = "bit", "app", 4, "qam", 4
     mbdf = MBDFDetector(*arguments)
-    known, runs = fastest(mbdf), [pilots_only(mbdf)]
-    runs += [fastest(AdaptiveMBDFDetector(*arguments, weigh_decisions=w)) for w in (True, False)]
+    known, runs = mbdf, [pilots_only(mbdf)]
+    runs += [AdaptiveMBDFDetector(*arguments, weigh_decisions=w) for w in (True, False)]
     print("SNR, known channel, pilots only, weighted decisions, plain decisions")
     for snr_db in (6, 10, 14, 20):
         link = Link(packets, 4, snr_db)
@@ -123,19 +122,29 @@ def soft(packets):
 
 
 def speed(packets):
-    for size in (4, 8):
-        link = Link(packets, size, 20)
-        run, times = fastest(AdaptiveMBDFDetector("bit", "app", size, "qam", 4)), []
-        for _ in range(4):
+    for size, rule in itertools.product((4, 8), ("default", "published")):
+        link, times = Link(packets, size, 20), []
+        layer = AdaptiveMBDFDetector("bit", "app", size, "qam", 4, rule=rule)
+        for _ in range(8):
             start = time.perf_counter()
-            link.output(run)
+            link.output(layer)
             times.append(time.perf_counter() - start)
-        rate = packets * (SLOTS - PILOTS) / min(times)
-        print(f"{size}x{size}: first call {times[0]:.0f} s, then {rate:,.0f} vectors/s")
+        seconds = np.median(times[1:])
+        rate = packets * (SLOTS - PILOTS) / seconds
+        print(f"{size}x{size}, {rule}: {1e3 * seconds:.0f} ms a call, {rate:,.0f} vectors/s")
+
+
+def jump(packets):
+    link = Link(packets, 4, 20, jump=SLOTS // 2)
+    print("slots, bit error rate, mean |LLR|, share of bits that are wrong with |LLR| > 10")
+    signed = link.output(AdaptiveMBDFDetector("bit", "app", 4, "qam", 4)) * (2 * link.bits - 1)
+    before, after = np.split(signed, [SLOTS // 2 - PILOTS], axis=1)
+    for name, part in {"before": before, "after": after}.items():
+        print(name, f"{np.mean(part <= 0):.4f} {abs(part).mean():.2f} {np.mean(part < -10):.5f}")
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (block, peers, jakes, soft, speed)}
+    tables = {f.__name__: f for f in (block, peers, jakes, soft, jump, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--packets", type=int, default=192)
