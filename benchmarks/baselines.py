@@ -46,7 +46,9 @@ def accuracy(names):
         for streams, snr_db in LINKS:
             inputs, bits = link(streams, snr_db, VECTORS)
             hard, llr = (backend.to_numpy(layer(name, streams, h)(*inputs)) for h in (True, False))
-            row += [f"{np.sum(hard != bits):,}", "{:.3f} ({:g})".format(*at_best_clip(llr, bits))]
+            information, clip = at_best_clip(llr, bits)
+            clip = min(clip, np.max(np.abs(llr)))
+            row += [f"{np.sum(hard != bits):,}", f"{information:.3f} ({clip:g})"]
         print_row(row)
 
 
