@@ -80,6 +80,19 @@ def test_spellings_and_repeated_flags_give_the_same_run(tmp_path, monkeypatch):
     assert list(tmp_path.rglob("*.json")) == [first.path]
 
 
+def test_the_search_for_points_goes_on_to_a_low_target(tmp_path):
+    flags = "--streams 1 --antennas 1 --modulation qpsk --code none --detectors lmmse"
+    result = compare(tmp_path, f"{flags} --batch-size 200000 --target-ber 1e-4")
+    # QPSK over Rayleigh fading has a BER of about 1 / (2 SNR).
+    assert required_snr(result, 1e-4, "ber")["lmmse"] == pytest.approx(37, abs=1.5)
+
+
+def test_another_seed_gives_other_draws(tmp_path):
+    flags = f"{SMALL} --detectors lmmse --snr 10"
+    first, second = compare(tmp_path, flags), compare(tmp_path, f"{flags} --seed 2")
+    assert (first.seed, second.seed) == (1, 2) and first.curves != second.curves
+
+
 def test_code_page_1252_gets_words_for_symbols(monkeypatch):
     stream = std_io.TextIOWrapper(std_io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)

@@ -10,6 +10,7 @@ from sionna.phy.mapping import BinarySource
 
 from sionna_mbdf import backend
 from sionna_mbdf.studies import count, sweep
+from sionna_mbdf.studies.sweeps import versions
 
 distributed = pytest.importorskip("distributed")
 
@@ -77,6 +78,14 @@ def test_an_error_on_a_worker_reaches_the_caller(address):
 
 def setup_of_nothing():
     return lambda *_: None, {"r": lambda *_: count([[0]], [[0]])}
+
+
+def test_a_worker_with_other_code_is_refused(address, monkeypatch):
+    edited = versions.current() | {"code": "edited"}
+    monkeypatch.setattr(versions, "current", lambda: edited)
+    receivers = {"r": lambda *_: count([[0]], [[0]])}
+    with pytest.raises(ValueError, match="'code' is edited here"):
+        sweep(lambda: (lambda *_: None, receivers), [0], scheduler=address, progress=False)
 
 
 def test_a_scheduler_without_workers_says_so_and_gives_up(tmp_path, capsys):

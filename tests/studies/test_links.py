@@ -11,7 +11,7 @@ from sionna.phy.utils import ebnodb2no
 from support import runner, to_numpy
 
 from sionna_mbdf import backend, studies
-from sionna_mbdf.studies.links import base, choices, comparison, detectors, settings
+from sionna_mbdf.studies.links import base, choices, comparison, detectors, iterating, settings
 from sionna_mbdf.studies.sweeps import report
 from sionna_mbdf.studies.sweeps.batches import seeded
 
@@ -48,8 +48,9 @@ def test_snr_is_per_antenna_and_sums_the_streams(tmp_path):
     assert_covers(result.curves["zf"][10], rayleigh_qpsk(10 / 2))
 
 
-def test_evm_is_noise_at_the_transmitter(tmp_path):
-    result = compare(tmp_path, f"{SISO} --evm 0.5 --snr 80 --batch-size 50000")
+@pytest.mark.parametrize("link", ["--batch-size 50000", "--channel tdl-a --batch-size 90"])
+def test_evm_is_noise_at_the_transmitter(tmp_path, link):
+    result = compare(tmp_path, f"{SISO} --evm 0.5 --snr 80 {link}")
     assert_covers(result.curves["lmmse"][80], stats.norm.sf(1 / 0.5))
 
 
@@ -146,6 +147,11 @@ def test_a_batch_does_not_depend_on_those_before_it(channel):
     np.testing.assert_array_equal(last_of(0, 1), last_of(1))
 
 
+def test_every_cdl_slot_has_unit_power():
+    h = to_numpy(link_of(channel="cdl-b", streams=2, antennas=2, batch_size=3)(0).inputs[1])
+    np.testing.assert_allclose(np.mean(np.abs(h.reshape(3, -1)) ** 2, axis=1), 1, rtol=0.01)
+
+
 def test_a_grid_with_estimated_channels_gives_the_llrs_of_sionnas_ofdm_detector(monkeypatch):
     link, seen = link_of(channel="tdl-a", streams=2, antennas=3, csi="ls", batch_size=2), []
     elements = link._data_elements
@@ -199,6 +205,17 @@ def test_iterating_gains_for_the_detectors_that_take_a_prior(tmp_path, link, snr
     assert {row[0]: int(row[column]) for row in rows[1:]} == {
         k: errors[k] for k in result.receivers
     }
+
+
+def test_mmse_pic_iterates_with_the_feedback_that_suits_it(monkeypatch):
+    def errors():
+        link = {"rate": 0.5, "batch_size": 60, "mode": "eager" if backend.TORCH else "graph"}
+        result = run({"pic": "mmse-pic:num_iter=1"}, [10], iterations=3, **link)
+        return result.curves["pic"][10].bit_errors
+
+    chosen, build = errors(), iterating.receiver
+    monkeypatch.setattr(iterating, "receiver", lambda *given: build(*given[:3], "extrinsic"))
+    assert chosen < 0.8 * errors()
 
 
 def test_ml_hands_the_decoder_extrinsic_llrs():

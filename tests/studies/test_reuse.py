@@ -65,6 +65,14 @@ def test_a_smaller_run_takes_no_batches_that_it_would_not_have_run(tmp_path, cha
     assert smaller["poor"] != larger.curves["poor"]
 
 
+def test_a_run_that_has_exactly_its_errors_takes_no_further_batch(tmp_path):
+    one = {"names": ["poor"], "points": [0]}
+    two_batches = run(None, min_errors=None, max_batches=2, **one)[0].curves
+    run(tmp_path, min_errors=None, max_batches=3, **one)
+    enough = two_batches["poor"][0].block_errors
+    assert run(tmp_path, min_errors=enough, **one)[0].curves == two_batches
+
+
 def test_a_receivers_settings_renew_only_its_own_counts(tmp_path):
     run(tmp_path, receiver_settings={"poor": 1})
     _, calls = run(tmp_path, receiver_settings={"poor": 2})
