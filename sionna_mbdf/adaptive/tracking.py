@@ -52,6 +52,7 @@ class TrackingDetector(RLSLayer, Detector):
         output, state = map(
             packets.restore, self._run(flat | {"points": self._modulation.points(y)})
         )
+        output = ops.stop_gradient(output) if self._readout.hard else output
         return (output, state) if self.return_state else output
 
     def compute_output_spec(self, y: Any, pilots: Any, prior: Any = None, state: Any = None) -> Any:

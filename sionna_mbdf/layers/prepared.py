@@ -65,7 +65,8 @@ class Prepared:
             return [bare.on_tensors(*inputs(tensors), *tensors[count:])]
 
         outputs = [((*batch, num_streams, *own), output.output_dtype)]
-        return backend.on_host(fill, [*given.values(), *self.tensors], outputs, twin)[0]
+        (result,) = backend.on_host(fill, [*given.values(), *self.tensors], outputs, twin)
+        return ops.stop_gradient(result) if output.hard else result
 
     def on_tensors(self, y: Tensor, h: Tensor, s: Tensor, *more: Tensor | None) -> Tensor:
         """The output of the tensor engine. `more` is the prior, the orders, and then `tensors`."""

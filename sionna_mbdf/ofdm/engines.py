@@ -110,4 +110,6 @@ def _natively(
     batched = shapes.batched(*given) | ({} if prior is None else {"prior": prior})
     shape = shapes.batch_size(batched, dynamic=True), *task.shape
     tensors = [*given, *optional.values(), *prepared.tensors]
-    return backend.on_host(fill, tensors, [(shape, prepared.plan.output.output_dtype)], twin)[0]
+    output = prepared.plan.output
+    (result,) = backend.on_host(fill, tensors, [(shape, output.output_dtype)], twin)
+    return ops.stop_gradient(result) if output.hard else result

@@ -1,6 +1,7 @@
 """On PyTorch every layer is a module like any other, also inside a parent."""
 
 import copy
+import json
 import re
 
 import numpy as np
@@ -62,6 +63,15 @@ def test_a_parent_trains_saves_and_loads_beta(name, torch):
     fresh.load_state_dict(link.state_dict())
     assert_allclose(outputs(fresh, name), outputs(link, name), atol=1e-5)
     assert_allclose(outputs(copy.deepcopy(link), name), outputs(link, name), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["detector", "published", "ofdm", "adaptive"])
+def test_hard_output_becomes_an_array_as_it_is(name, engine):
+    soft = KINDS[name].build(0.5)
+    config = json.dumps(soft.get_config()).replace('"hard_out": false', '"hard_out": true')
+    hard = type(soft).from_config(json.loads(config))
+    assert soft(*KINDS[name].inputs).requires_grad
+    assert set(np.unique(hard(*KINDS[name].inputs).numpy())) == {0, 1}
 
 
 def test_parameters_that_pytorch_replaces_are_the_ones_in_use(torch):
