@@ -2,7 +2,7 @@
 
     python benchmarks/grid.py
 
-Ours runs eagerly; LMMSE runs in every mode, with the cheaper max-log demapping. The memory is
+Ours runs eagerly; LMMSE runs in each mode, with the cheaper max-log demapping. The memory is
 read from /proc, so that line needs Linux.
 """
 
@@ -71,13 +71,16 @@ def memory() -> None:
     )
 
 
-def beside_lmmse(blocks: int, antennas: int) -> None:
+def beside_lmmse(antennas: int) -> None:
     """One row of the table."""
-    layout, inputs = slot(blocks, antennas)
+    layout, inputs = slot(51, antennas)
     own = milliseconds(ours(layout), inputs)
     linear = ofdm.LinearDetector("lmmse", "bit", "maxlog", *layout, "qam", BITS)
-    times = [milliseconds(backend.compiled(linear, mode), inputs) for mode in backend.MODES]
-    print_row([antennas, blocks, *(f"{t:.1f}" for t in (own, *times)), f"{min(times) / own:.1f}×"])
+    # On 64 antennas XLA is some 25 times slower than a graph, and would take minutes.
+    modes = [mode for mode in backend.MODES if mode != "xla" or antennas < 64]
+    times = [milliseconds(backend.compiled(linear, mode), inputs) for mode in modes]
+    cells = [f"{t:.1f}" for t in (own, *times)] + [""] * (len(backend.MODES) - len(modes))
+    print_row([antennas, *cells, f"{min(times) / own:.1f}×"])
 
 
 def shared_channel() -> None:
@@ -90,12 +93,12 @@ def shared_channel() -> None:
 
 
 def main() -> None:
-    """Measure 20 MHz on 4 antennas, and 5 MHz on 64, where LMMSE needs much time and memory."""
+    """Measure a slot of 51 resource blocks (20 MHz) with 16-QAM."""
     memory()
     peers = [f"LMMSE {mode}, ms" for mode in backend.MODES]
-    print_table(["Antennas", "Resource blocks", "MBDF, ms", *peers, "Speed-up"])
-    beside_lmmse(51, 4)
-    beside_lmmse(11, 64)
+    print_table(["Antennas", "MBDF, ms", *peers, "Speed-up"])
+    beside_lmmse(4)
+    beside_lmmse(64)
     shared_channel()
 
 

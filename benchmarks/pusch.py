@@ -1,6 +1,6 @@
 """Block errors of a 5G PUSCH link with estimated channels, with and without iterating.
 
-python benchmarks/pusch.py [--snr 12 14 16] [--slots 100]
+python benchmarks/pusch.py [--snr 12 14 16] [--slots 150]
 
 Four users with one layer each send to four antennas over TDL-B. Every receiver gets the same
 draws, Sionna's default least-squares estimate and 20 rounds of belief propagation in all.
@@ -21,7 +21,7 @@ from sionna_mbdf import IterativeReceiver, backend, ofdm
 from sionna_mbdf.backend import to_numpy
 
 USERS, ANTENNAS, BATCH, ROUNDS = 4, 4, 25, 20
-CLIPS = (3, 4, 6, 10, 20)  # of K-Best's LLRs
+CLIPS = (4, 6, 10, 20)  # of K-Best's LLRs
 FASTEST = "eager" if backend.TORCH else "xla"
 
 
@@ -65,7 +65,8 @@ def receivers(link):
     decoder = nr.TBDecoder(link.encoder, ROUNDS)
     decode = backend.compiled(lambda llr: decoder(llr[:, :, 0])[0], FASTEST, loops=True)
     lmmse = sionna_ofdm.LinearDetector("lmmse", "bit", "app", *layout, *modulation)
-    k_best = sionna_ofdm.KBestDetector("bit", USERS, 64, *layout, *modulation)
+    search = sionna_ofdm.KBestDetector("bit", USERS, 64, *layout, *modulation)
+    k_best = backend.compiled(search, FASTEST)
     ours = ofdm.MBDFDetector("bit", "app", *layout, *modulation)
 
     def clipped(*inputs):
@@ -94,7 +95,7 @@ def receivers(link):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--snr", type=float, nargs="+", default=[14, 16, 18, 20, 22], help="in dB")
-    parser.add_argument("--slots", type=int, default=100, help=f"rounded up to {BATCH} a batch")
+    parser.add_argument("--slots", type=int, default=150, help=f"rounded up to {BATCH} a batch")
     parser.add_argument("--mcs", type=int, default=14)
     parser.add_argument("--resource-blocks", type=int, default=4)
     args = parser.parse_args()
