@@ -137,6 +137,17 @@ def test_the_examples_of_a_page_detect(page, most):
     assert ((llr > 0) != bits[..., -llr.shape[-3] :, :, :]).mean() < most
 
 
+@pytest.mark.parametrize("page", ["ofdm.md", "iterative.md"])
+def test_each_example_of_a_page_recovers_its_bits(page):
+    scope = {}
+    for example in examples(f"docs/{page}"):
+        exec(example, scope)
+        found = scope.pop("decoded" if "decoded" in scope else "llr")
+        found, bits = (x if isinstance(x, list) else [x] for x in (found, scope["bits"]))
+        for own, sent in zip(found, bits, strict=True):
+            assert ((backend.to_numpy(own) > 0) != backend.to_numpy(sent)).mean() < 0.03
+
+
 def test_the_training_example_lowers_beta():
     scope = {}
     exec(examples("docs/training.md")[0], scope)

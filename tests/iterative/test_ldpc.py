@@ -92,7 +92,7 @@ def test_the_engines_agree(data):
 
 def test_iterating_gains_with_a_layered_schedule():
     encoder = LDPC5GEncoder(100, 200)
-    link, detector = make_link(encoder, 100, batch=300, no=0.65), MBDFDetector(*QPSK)
+    link, detector = make_link(encoder, 100, batch=600, no=0.55), MBDFDetector(*QPSK)
 
     def lost(passes, rounds):
         decoder = LDPC5GDecoder(encoder, cn_schedule="layered", num_iter=rounds)

@@ -1,5 +1,7 @@
 """The grid's two front ends: known streams, interferers, shared channels and odd inputs."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -247,6 +249,22 @@ def test_the_tensor_front_end_hands_on_a_shared_channel_and_one_covariance():
     detector = Watched("bit", "app", 2, "qam", 2)
     ofdm.MBDFDetector("bit", "app", *link.layout, detector=detector)(*link.inputs)
     assert seen == [[(5, 1, 2, 7, 3), (1, 1, 1, 7, 3, 2), (3, 3)]]
+
+
+def test_many_antennas_need_no_copy_of_the_channel():
+    grid, streams = sionna_ofdm.ResourceGrid(14, 120, 30e3, 2), StreamManagement(np.ones((1, 2)), 1)
+    layer = ofdm.MBDFDetector("bit", "app", grid, streams, "qam", 2, engine="native")
+    rng = np.random.default_rng(0)
+    h, bits = gaussian(rng, 1, 1, 64, 2, 1, 14, 120), rng.integers(2, size=(1, 2, 1, 14 * 240))
+    x = to_numpy(Mapper("qam", 2)(tensor(bits))).reshape(2, 1, 14, 120)
+    inputs = [tensor(v) for v in ((h * x).sum((3, 4)), h, 0.01 * abs(h), np.array(0.1))]
+    layer(*inputs)
+    tracemalloc.start()
+    found = layer(*inputs)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(to_numpy(found) > 0, bits)
+    assert peak < to_numpy(inputs[1]).nbytes / 8
 
 
 @pytest.mark.parametrize("no", [1e-6, 1e-12, 1e-38, 0.0])
