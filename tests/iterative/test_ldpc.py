@@ -57,6 +57,15 @@ def test_a_layered_5g_decoder_goes_on_too(engine):
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("rule", ["boxplus-phi", "boxplus", "minsum", "offset-minsum"])
+def test_a_check_on_a_single_bit_is_no_surer_than_llr_max(rule):
+    pcm = np.concatenate([PCM, np.eye(100)[:5]])
+    decoder = LDPCBPDecoder(pcm, cn_update=rule, hard_out=False, num_iter=1, llr_max=3.0)
+    found, _ = decode_in_passes(decoder, weak_llrs(100), 2, engine="native")
+    expected = decoder(tensor(weak_llrs(100)), num_iter=2)
+    np.testing.assert_allclose(found, to_numpy(expected), atol=2e-4)
+
+
 def test_callbacks_run_as_in_a_loop_of_sionnas_decoder():
     def damp(messages, *_):
         return 0.8 * messages

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from coded_links import QPSK, decode_in_passes, reloaded
 from sionna.phy import mimo, nr
+from sionna.phy.mapping import Mapper
 from support import MODES, gaussian, gaussian_prior, tensor, to_numpy
 
 from sionna_mbdf import IterativeReceiver, MBDFDetector, backend, ofdm
@@ -87,6 +88,16 @@ def test_a_decoder_per_user_equals_one_for_all_also_saved_and_compiled(uplink, t
         bits, status = (np.hstack([to_numpy(x) for x in xs]) for xs in function(uplink.inputs))
         np.testing.assert_array_equal(status, ~uplink.lost(expected))
         np.testing.assert_array_equal(bits[status], expected[status])
+
+
+def test_a_block_spans_its_layers_also_without_a_grid():
+    encoder, rng = nr.TBEncoder(48, 144, 1 / 3, 2, num_layers=2), np.random.default_rng(0)
+    bits = rng.integers(2, size=(4, 1, 48))
+    x = to_numpy(nr.LayerMapper(2)(Mapper("qam", 2)(encoder(tensor(bits)))))
+    h = gaussian(rng, 4, 1, 36, 2, 2)
+    receiver = IterativeReceiver(MBDFDetector(*QPSK), nr.TBDecoder(encoder, 3), None, 2)
+    found = receiver(np.einsum("butmk,bukt->butm", h, x), h, 0.01 * np.eye(2))
+    np.testing.assert_array_equal(to_numpy(found), bits)
 
 
 def test_refuses_codewords_of_another_number_of_users():
