@@ -12,6 +12,7 @@ import numpy as np
 
 from sionna_mbdf import MBDFDetector, backend
 from sionna_mbdf.backend.sionna_kbest import k_best
+from sionna_mbdf.baselines import QRDMDetector
 
 # isort: split
 from sionna.phy import mimo
@@ -28,6 +29,14 @@ class Link(NamedTuple):
 def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Unit complex Gaussian numbers."""
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * 0.5**0.5
+
+
+def correlated(h: np.ndarray, factor: float) -> np.ndarray:
+    """i.i.d. channels with exponential correlation added at both ends."""
+    left, right = (
+        np.linalg.cholesky(factor ** abs(np.arange(n)[:, None] - np.arange(n))) for n in h.shape[1:]
+    )
+    return left @ h @ right.T
 
 
 def transmit(rng: np.random.Generator, h: np.ndarray, num_bits: int, snr_db: float) -> Link:
@@ -51,6 +60,9 @@ def detector(
     if kind == "K-Best":
         options = {"hard_out": hard, "use_real_rep": "real" in words}
         return k_best(output, streams, int(words[0]), "qam", num_bits, **options)
+    if kind == "QRD-M":
+        options = {"hard_out": hard, "num_survivors": int(words[0]), "llr_clip": 20.0}
+        return QRDMDetector(output, "app", streams, "qam", num_bits, **options)
     if kind == "EP":
         return mimo.EPDetector(output, num_bits, hard_out=hard)
     if kind == "ML":

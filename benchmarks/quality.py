@@ -1,12 +1,13 @@
 """Hard bit errors and bit information beside Sionna's detectors, on the same draws.
 
-    python benchmarks/quality.py [hard] [soft] [ray-traced] [options]
+    python benchmarks/quality.py [hard] [soft] [ray-traced] [options] [distortion]
 
 The ray-traced section needs Sionna RT and its LLVM back end.
 """
 
 import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from common import (
@@ -14,12 +15,16 @@ from common import (
     at_best_clip,
     backend,
     bit_information,
+    correlated,
     detector,
     gaussian,
     print_row,
     print_table,
     transmit,
 )
+
+# isort: split
+import keras  # after sionna_mbdf, which picks the backend
 
 CHUNK = 8000  # symbols per call
 PEERS = ("LMMSE", "EP", "K-Best 64")
@@ -33,11 +38,7 @@ def channels(
     """Rayleigh channels: "i.i.d.", "correlated" (0.7 at both ends) or "unequal" (0 to −20 dB)."""
     h = gaussian(rng, size, antennas, streams)
     if kind == "correlated":
-        left, right = (
-            np.linalg.cholesky(0.7 ** abs(np.arange(n)[:, None] - np.arange(n)))
-            for n in (antennas, streams)
-        )
-        return left @ h @ right.T
+        return correlated(h, 0.7)
     if kind == "unequal":
         power = 10 ** rng.uniform(-2, 0, (size, 1, streams))
         return h * np.sqrt(power / power.mean())
@@ -63,15 +64,15 @@ def label(h: np.ndarray, num_bits: int, snr_db: float) -> str:
 
 
 def hard() -> None:
-    """Uncoded bit errors against K-Best(128)."""
-    print_table(["Link", "Bits", "LMMSE", "K-Best 128", "MBDF", "MBDF / K-Best"])
-    for size, num_bits, snr_db, count in [(4, 2, 14, 150000), (4, 4, 22, 80000), (8, 4, 20, 60000)]:
+    """Uncoded bit errors beside K-Best of several widths."""
+    names = ("LMMSE", "K-Best 16", "K-Best 32", "K-Best 64", "K-Best 128", "MBDF")
+    print_table(["Link", "Bits", *names])
+    for size, num_bits, snr_db, count in [(4, 2, 14, 80000), (4, 4, 22, 80000), (8, 4, 20, 40000)]:
         rng = np.random.default_rng(1)
         h = gaussian(rng, count, size, size)
         link = transmit(rng, h, num_bits, snr_db)
-        errors = [np.sum(run(n, link, True) != link.bits) for n in ("LMMSE", "K-Best 128", "MBDF")]
-        ratio = f"{errors[2] / errors[1]:.2f}"
-        print_row([label(h, num_bits, snr_db), f"{link.bits.size:,}", *errors, ratio])
+        errors = [f"{np.sum(run(name, link, True) != link.bits):,}" for name in names]
+        print_row([label(h, num_bits, snr_db), f"{link.bits.size:,}", *errors])
 
 
 def soft_row(h: np.ndarray, kind: str, num_bits: int, snr_db: float) -> None:
@@ -141,7 +142,7 @@ def options(
 ) -> None:
     """What the guide and a second stage add, and what fewer branches lose."""
     print_table(["Link", *names])
-    for size, snr_db in [(4, 12), (8, 8), (8, 12), (8, 15), (16, 12), (16, 16)]:
+    for size, snr_db in [(4, 12), (4, 17), (8, 8), (8, 15), (16, 12), (16, 16)]:
         rng = np.random.default_rng(5)
         h = gaussian(rng, 40000 // size, size, size)
         link = transmit(rng, h, 4, snr_db)
@@ -149,11 +150,54 @@ def options(
         print_row([label(h, 4, snr_db), *(f"{value:.3f}" for value in found)])
 
 
+def distortion(evm: float = 0.125, snr_db: float = 30) -> None:
+    """A trained β beside its rivals, at 4×4 with a transmitter that distorts its symbols."""
+
+    def distorted(seed: int, size: int) -> Link:
+        rng = np.random.default_rng(seed)
+        h = gaussian(rng, size, 4, 4)
+        (y, *rest), bits = transmit(rng, h, 4, snr_db)
+        extra = evm * (h @ gaussian(rng, size, 4, 1))[..., 0]
+        return Link([y + backend.convert(extra, "complex64"), *rest], bits)
+
+    layer, optimizer = detector("MBDF", 4, 4), keras.optimizers.Adam(0.02)
+
+    def gradients(bits: Any, *inputs: Any) -> Any:
+        def loss() -> Any:
+            return keras.ops.mean(keras.ops.softplus(layer(*inputs) * (1 - 2 * bits)))
+
+        return backend.value_and_gradients(loss, layer.trainable_variables)[1]
+
+    step = backend.compiled(gradients, "eager" if backend.TORCH else "graph")
+    for seed in range(10, 160):
+        inputs, bits = distorted(seed, 256)
+        optimizer.apply(step(backend.convert(bits, "float32"), *inputs), layer.trainable_variables)
+    link = distorted(9, 32000)
+    y, h, s = link.inputs
+    spread = evm**2 * backend.to_numpy(h) @ backend.to_numpy(h).conj().swapaxes(1, 2)
+    informed = y, h, s + backend.convert(spread, "complex64")
+    k_best = run("K-Best 64", link)
+    clip = at_best_clip(k_best, link.bits)[1]
+    found = {
+        "LMMSE": run("LMMSE", link),
+        f"K-Best 64, clip {clip}": k_best.clip(-clip, clip),
+        "MBDF": run("MBDF", link),
+        f"MBDF, β trained to {backend.to_numpy(layer.beta).round(3)}": layer(y, h, s),
+        "MBDF, β = 1 − EVM²": run(f"MBDF beta={1 - evm**2}", link),
+        "MBDF, distortion in s": detector("MBDF", 4, 4)(*informed),
+        "LMMSE, distortion in s": detector("LMMSE", 4, 4)(*informed),
+    }
+    print_table(["Detector", "Bit information", f"Errors in {link.bits.size:,} bits"])
+    for name, llr in zip(found, map(backend.to_numpy, found.values()), strict=True):
+        print_row([name, f"{bit_information(llr, link.bits):.4f}", np.sum((llr > 0) != link.bits)])
+
+
 SECTIONS: dict[str, Callable[[], None]] = {
     "hard": hard,
     "soft": soft,
     "ray-traced": ray_traced,
     "options": options,
+    "distortion": distortion,
 }
 
 if __name__ == "__main__":

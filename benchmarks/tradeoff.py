@@ -9,6 +9,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 from common import (
+    at_best_clip,
     backend,
     bit_information,
     detector,
@@ -20,34 +21,38 @@ from common import (
 )
 
 VECTORS = 8192
-PEERS = ["LMMSE", "MMSE-PIC 4", "EP", "K-Best 16", "K-Best 64"]
+PEERS = ["LMMSE", "EP", "K-Best 16", "K-Best 64"]
+BASELINES = ["QRD-M 8", "QRD-M 32"]
 SETTINGS = {  # (streams, SNR in dB): our (branches, candidates); the last is the default
-    (4, 17): [(1, 1), (1, 9), (2, 4), (4, 4), (4, 9)],
-    (8, 15): [(1, 9), (2, 9), (4, 9), (8, 4), (8, 9)],
+    (4, 17): [(1, 1), (1, 9), (4, 9)],
+    (8, 15): [(1, 9), (2, 9), (8, 9)],
 }
 
 
 def point(name: str, inputs: list, bits: np.ndarray) -> tuple[float, float]:
-    """Microseconds per vector in the detector's fastest mode, and its bit information."""
+    """Microseconds per vector and bit information, the latter at a list detector's best clip.
+
+    The time is that of a peer's fastest mode, and of our slowest.
+    """
     block, times = detector(name, bits.shape[1], 4), []
-    if name.startswith("MMSE-PIC"):
-        inputs = [*inputs, backend.convert(np.zeros(bits.shape), "float32")]
     chunk = 128 if name == "ML" else VECTORS  # exhaustive search needs 4 MB per vector
     parts = [
         [x if i == 2 else x[start : start + chunk] for i, x in enumerate(inputs)]
         for start in range(0, VECTORS, chunk)
     ]
-    compiled_only = name.startswith(("MBDF", "K-Best"))  # speed.py shows the other modes
-    for mode in backend.MODES[-1:] if compiled_only else backend.MODES[-2:]:
+    ours = name.startswith("MBDF")
+    # On TensorFlow, no peer is fastest in eager mode, and K-Best is so under XLA.
+    for mode in backend.MODES[0 if ours else -1 if name.startswith("K-Best") else -2 :]:
         function = backend.compiled(lambda *x: block(*x), mode)
         seconds(function, parts[0])
         spent = [seconds(function, parts[0])]
-        while sum(spent) < 1.0:
+        while sum(spent) < 0.6:
             spent.append(seconds(function, parts[0]))
         times.append((statistics.median(spent) / chunk * 1e6, function))
-    time, function = min(times, key=lambda item: item[0])
+    time, function = (max if ours else min)(times, key=lambda item: item[0])
     llr = np.concatenate([backend.to_numpy(function(*part)) for part in parts])
-    return time, bit_information(llr, bits)
+    listed = name.startswith(("K-Best", "QRD-M"))
+    return time, at_best_clip(llr, bits)[0] if listed else bit_information(llr, bits)
 
 
 def main(path: str) -> None:
@@ -63,26 +68,26 @@ def main(path: str) -> None:
         for names, style, legend in [
             (ours, "oC3", "MBDFDetector (branches, candidates)"),
             (peers, "sC0", "Sionna"),
+            ({name: name for name in BASELINES}, "DC2", "MMSE QRD-M, from sionna_mbdf.baselines"),
         ]:
             points = {text: point(name, *link) for text, name in names.items()}
             panel.plot(*zip(*points.values(), strict=True), style, label=legend)
             for text, (time, information) in points.items():
                 print_row([names[text], f"{time:.2f}", f"{information:.3f}"])
                 default = names is ours and text == list(ours)[-1]
-                left = names is ours and text.endswith("9") and not default
                 panel.annotate(
                     text + " (default)" * default,
                     (time, information),
-                    xytext=(-6 if left else 6, 2 if default else -4),
-                    ha="right" if left else "left",
+                    xytext=(0, 6) if default or text in ("QRD-M 32", "K-Best 64") else (0, -13),
+                    ha="center",
                     textcoords="offset points",
                     fontsize=8,
                 )
         panel.set(xscale="log", title=title, xlabel="Time per vector in µs (less is better)")
-        panel.margins(x=0.2)
+        panel.margins(x=0.12, y=0.1)
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("Bit information of the LLRs (more is better)")
-    panels[0].legend(loc="center right", fontsize=8)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=120)
 
 
