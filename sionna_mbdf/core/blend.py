@@ -21,16 +21,20 @@ class Blend(NamedTuple):
 
 
 @step
-def log_totals(seen: Evidence, prior: Gaussian, alphabet: Alphabet, tables: Tables) -> Tensor:
+def log_totals(
+    seen: Evidence, prior: Gaussian, beta: Tensor, alphabet: Alphabet, tables: Tables
+) -> Tensor:
     """The log of how much likelier each stream's evidence is under its points than under `prior`.
 
     By expectation propagation, these [K] add up to the log of the sum of exp(score) over all
-    vectors.
+    vectors. `beta` tempers the distances to the points as it does in the scores. Otherwise a
+    lower β would raise the trust in the list, and training could not leave β = 1.
     """
     dtype = dtype_of(seen.precision)
     offset = seen.centre if prior.mean is None else seen.centre - prior.mean.cast(dtype)
     spread = 1.0 + seen.precision * ops.cast(prior.variance, dtype)
-    points = alphabet.log_sum(alphabet.logits(seen, tables))
+    tempered = Evidence(seen.centre, seen.precision * (beta / (beta + (1.0 - beta) * spread)))
+    points = alphabet.log_sum(alphabet.logits(tempered, tables))
     points = points - math.log(alphabet.size) if tables is None else points
     return points + ops.log(spread) + offset.abs2() * (seen.precision / spread)
 

@@ -99,9 +99,10 @@ def _weigh(
         found = pooling.without_silent(found, alphabet, snr)
     pooled = pooling.pool(found, alphabet, len(known.matched), readout.bits, readout.summed, dtype)
     if search.list_weight is None:
-        log_total = lanes.total(blend.log_totals(seen, estimate.prior, alphabet, tables))
+        beta = ops.cast(beta, dtype)
+        log_total = lanes.total(blend.log_totals(seen, estimate.prior, beta, alphabet, tables))
         powers = power * alphabet.energy, seen.precision * alphabet.energy
-        shares = blend.trust(pooled.log_typical - log_total, *powers, snr, ops.cast(beta, dtype))
+        shares = blend.trust(pooled.log_typical - log_total, *powers, snr, beta)
     else:
         shares = blend.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
     both = zip(pooled.masses, readout.masses(alphabet, seen, tables), strict=True)

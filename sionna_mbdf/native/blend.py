@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from .. import plan
+from .alphabet import Choices, Posteriors
 from .linear import Evidence, Gaussian
-from .simd import Value, cast, exp, log, minimum, where
+from .simd import Value, any_lane, cast, exp, log, minimum, var, when, where
 
 
 class Blend(NamedTuple):
@@ -15,12 +16,21 @@ class Blend(NamedTuple):
     scale: Any
 
 
-def log_gaussian(seen: Evidence, prior: Gaussian, k: Value) -> Value:
-    """The log of the mean likelihood of stream `k` under its Gaussian `prior`."""
+def log_total(
+    seen: Evidence, posteriors: Posteriors, prior: Gaussian, k: Value, beta: Value, choices: Choices
+) -> Value:
+    """The log of how much likelier the evidence of stream `k` is under its points than `prior`.
+
+    `posteriors` are those of `seen`, and serve unless `beta` tempers it.
+    """
     dtype = seen.precision.dtype
     offset = seen.centre if prior.means is None else seen.centre - cast(prior.means[k], dtype)
     spread = 1.0 + seen.precision * cast(prior.variance(k), dtype)
-    return -log(spread) - offset.abs2() * (seen.precision / spread)
+    points = var(choices.log_mean(posteriors))
+    with when(any_lane(beta < 1.0)):
+        tempered = Evidence(seen.centre, seen.precision * (beta / (beta + (1.0 - beta) * spread)))
+        points.set(choices.log_mean(choices.weights(tempered)))
+    return points + log(spread) + offset.abs2() * (seen.precision / spread)
 
 
 def probable(log_probability: Value) -> Value:

@@ -122,6 +122,7 @@ class Detector:
     ) -> None:
         search, alphabet, own = self._plan.search, self._alphabet, readout.format
         size, dtype = found.num_streams, alphabet.dtype
+        beta = cast(self._top_beta, dtype)
         valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
         power = tabulate(size, lambda k: cast(known.gram[k, k].re, dtype))
         snr = tabulate(size, lambda k: power[k] * alphabet.reach(k, search.num_candidates))
@@ -134,13 +135,13 @@ class Detector:
             choices, seen = alphabet.of(k), linear.evidence(estimate, k, dtype)
             weights, left[k] = choices.weights(seen), seen.precision
             (choices.bit_masses if own.bits else choices.code_masses)(weights, own.summed, plain[k])
-            log_total += choices.log_mean(weights) - blend.log_gaussian(seen, estimate.prior, k)
+            log_total += blend.log_total(seen, weights, estimate.prior, k, beta, choices)
         odds = blend.probable(pool.log_typical + silent - log_total)
         for k in loop(size):
             (pool.bit_masses if own.bits else pool.code_masses)(k, listed)
             if search.list_weight is None:
                 powers = power[k] * alphabet.energy(k), left[k] * alphabet.energy(k)
-                shares = blend.trust(odds, *powers, snr[k], cast(self._top_beta, dtype))
+                shares = blend.trust(odds, *powers, snr[k], beta)
             else:
                 shares = blend.Blend(search.list_weight, 1.0 - search.list_weight, 1.0)
 

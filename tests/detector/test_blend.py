@@ -56,3 +56,29 @@ def test_distortion_that_the_model_lacks_costs_about_what_it_costs_lmmse(streams
     ours = runner(MBDFDetector("bit", "app", streams, "qam", 4))(*inputs)
     peer = runner(LinearDetector("lmmse", "bit", "app", "qam", 4))(*inputs)
     assert bit_information(ours, link.bits) > bit_information(peer, link.bits) - 0.005
+
+
+@pytest.mark.parametrize(("streams", "snr_db"), [(2, 33), (4, 30)])
+def test_under_distortion_the_loss_falls_from_both_sides_to_one_best_beta(engine, streams, snr_db):
+    link = draw(3000, streams, streams, snr_db=snr_db)
+    distortion = 0.125 * gaussian(np.random.default_rng(1), 3000, streams, 1)
+    inputs = link.y + (link.h @ distortion)[..., 0], link.h, link.s
+    detector, found = MBDFDetector("bit", "app", streams, "qam", 4), []
+    for beta in (0.65, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999, 1.0):
+        detector.beta = beta
+        found.append(bit_information(runner(detector)(*inputs), link.bits))
+    assert (np.diff(found[:4]) > 0).all()
+    assert (np.diff(found[3:]) < 0).all()
+
+
+def test_a_stream_that_is_all_but_silent_gets_the_linear_llrs(engine):
+    link = draw(40, snr_db=15)
+    link = draw(40, snr_db=15, h=link.h * [1, 0.02, 1, 1])
+    assert_allclose(double(4)(*link.inputs)[:, 1], double(4, list_weight=0.0)(*link.inputs)[:, 1])
+
+
+def test_a_silent_stream_leaves_the_others_as_they_are_without_it(engine):
+    link = draw(40, h=draw(40).h * [1, 1, 1, 0])
+    found = double(4, ordering=[[2, 0, 1, 3]])(*link.inputs)
+    alone = double(3, ordering=[[2, 0, 1]])(link.y, link.h[..., :3], link.s)
+    assert_allclose(found[:, :3], alone, atol=1e-6)
