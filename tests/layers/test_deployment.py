@@ -10,6 +10,7 @@ from kinds import KINDS, trained
 from numpy.testing import assert_allclose, assert_array_equal
 from support import MODES, runner, tensor, to_numpy
 
+from sionna_mbdf import backend
 from sionna_mbdf.native.simd import threads
 
 # isort: split
@@ -45,9 +46,11 @@ def test_one_layer_serves_several_threads(name):
 @pytest.mark.parametrize("name", KINDS)
 def test_an_unknown_batch_size_under_xla(name):
     layer, function = traced(name, jit_compile=True)
+    # Sionna's RandomInterleaver draws another permutation under XLA.
+    known = backend.compiled(lambda *x: layer(*x), "xla" if name == "iterative_conv" else "eager")
     for size in (1, 3):
         inputs = [tensor(x[:size]) for x in KINDS[name].inputs]
-        assert_allclose(flat(function(*inputs)), flat(layer(*inputs)), atol=1e-3)
+        assert_allclose(flat(function(*inputs)), flat(known(*inputs)), atol=1e-3)
 
 
 @pytest.mark.parametrize("mode", MODES)
