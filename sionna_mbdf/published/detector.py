@@ -55,7 +55,7 @@ class PublishedMBDFDetector(BranchingDetector):
 
     Use it to study, reproduce or cite the paper. To get a low error rate or good LLRs, use
     `MBDFDetector`: with its defaults, this layer is little better than linear MMSE. The paper's
-    best reading, `filter_rule="scaled", selection="summed_immse"`, is ahead of ordered SIC.
+    best reading, `filter_rule="scaled", selection="summed_immse", beta=1.0`, beats ordered SIC.
 
     The model is :math:`y = Hx + n` with M antennas, K streams and noise covariance :math:`S`.
     Branch l estimates stream j as :math:`z = w^H y - f^H \hat{s}`. After whitening,
