@@ -38,6 +38,15 @@ def test_the_blend_follows_its_equations_with_a_prior(engine):
         assert_allclose(llrs, expected.clip(-30, 30), atol=1e-6)
 
 
+@pytest.mark.parametrize("beta", [0.5, 0.95])
+def test_the_blend_follows_its_equations_with_any_beta(engine, beta):
+    link, order = draw(10, snr_db=12), [2, 0, 3, 1]
+    found = double(4, ordering=[order], num_candidates=16, beta=beta)(*link.inputs)
+    for llrs, *item in zip(found, *link.inputs, strict=True):
+        expected = oracle.tempered_llrs(*item, link.points, order, beta)
+        assert_allclose(llrs, expected.clip(-30, 30), atol=1e-6)
+
+
 @pytest.mark.parametrize("streams", [1, 3])
 def test_orthogonal_streams_get_exact_llrs(engine, streams):
     h = np.linalg.qr(gaussian(np.random.default_rng(1), 20, 4, streams))[0]

@@ -140,6 +140,15 @@ def test_hard_output_takes_a_certain_prior_at_its_word(engine):
     assert_array_equal(hard(*LINK.inputs, np.where(LINK.bits, -np.inf, np.inf)), 1 - LINK.bits)
 
 
+@pytest.mark.parametrize("shared", [(0,), (1,), (2,), (0, 1), (0, 2), (1, 2)])
+def test_any_of_the_inputs_may_serve_the_whole_batch(engine, shared):
+    detect = runner(MBDFDetector("bit", "app", 4, "qam", 4))
+    inputs = LINK.y, LINK.h, LINK.s * np.linspace(0.5, 2, BATCH)[:, None, None]
+    few = [x[0] if i in shared else x for i, x in enumerate(inputs)]
+    whole = [np.broadcast_to(x, full.shape).copy() for x, full in zip(few, inputs, strict=True)]
+    assert_allclose(detect(*few), detect(*whole), atol=2e-3)
+
+
 def test_sign_conventions(engine):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 2, extrinsic=False))
     inputs = np.full(4, (-1 + 1j) / 2**0.5), np.eye(4), np.eye(4)

@@ -79,6 +79,14 @@ def test_both_engines_agree(seed, streams, antennas):
     check(seed, streams, antennas)
 
 
+def test_survivors_that_tie_stay_inside_their_memory(monkeypatch):
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    options = {"num_survivors": 2, "hard_out": True, "engine": "native"}
+    detect = runner(MBDFDetector("bit", "maxlog", 4, "qam", 2, **options))
+    found = detect(np.array([0, 0, 0, -1 + 1j]), np.eye(4), np.eye(4))
+    assert found[3].tolist() == [1, 0]
+
+
 @pytest.mark.parametrize(("seed", "streams", "antennas"), [(1, 1, 1), (2, 3, 2), (3, 11, 12)])
 def test_no_index_is_out_of_bounds(monkeypatch, seed, streams, antennas):
     monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")  # also fills working memory with NaN

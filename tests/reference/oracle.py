@@ -176,14 +176,43 @@ def blended_llrs(y, h, s, points, paths, mean, variance, prior, candidates=9):
     joint = table[range(len(table)), paths].sum(1) - distance(y, h, s, points[paths])
     weights = np.exp(log_softmax(joint))
     typical = weights @ np.exp(joint - np.linalg.slogdet(s)[1] - log_y)
+    odds = list_odds(h, s, points, precision, typical, candidates)
+    return mixed(odds, weights, bits[paths], logits, prior)
+
+
+def tempered_llrs(y, h, s, points, order, beta):
+    """LLRs of one branch that tries every point first, by docs/algorithm.md for any β."""
+    size, bits = len(order), labels(int(np.log2(len(points))))
+    paths = np.array([decision_feedback(y, h, s, points, order, beta, i) for i in range(len(bits))])
+    x, a = gaussian_posterior(y, h, s, np.zeros(size), np.ones(size))
+    scores = np.zeros(len(paths))
+    for k in order:
+        q, point = beta * a[k, k].real + 1 - beta, points[paths[:, k]]
+        fit = abs(point) ** 2 - abs(point - x[..., k]) ** 2 / a[k, k].real
+        scores += beta * a[k, k].real / q * fit - np.log(q * len(points))
+        gain = beta * a[:, k] / q
+        x, a = x + (point - x[..., k])[:, None] * gain, a - np.outer(gain, a[k])
+    centre, precision, error = cavities(y, h, s, np.zeros(size), np.ones(size))
+    logits = -precision[:, None] * abs(points - centre[:, None]) ** 2
+    cooled = logsumexp(logits * (beta * error / (beta * error + 1 - beta))[:, None], 1)
+    log_total = np.sum(cooled - np.log(error * len(points)) + abs(centre) ** 2 * precision * error)
+    weights = np.exp(log_softmax(scores))
+    typical = weights @ np.exp(scores - log_total)
+    r = list_odds(h, s, points, precision, typical, len(points))
+    return mixed(beta * r / (1 + (1 - beta) ** 2 * r), weights, bits[paths], logits, 0.0)
+
+
+def list_odds(h, s, points, precision, typical, candidates):
     power = (h.conj().T @ np.linalg.solve(s, h)).diagonal().real
     window = power * candidates * np.sort(abs(points - points[0]))[1] ** 2
-    odds = ((power - precision) / (power + 1)) ** 2 * (
-        typical / 0.005 + 1 / (1 + (250 / window) ** 2)
-    )
+    lost = (power - precision) / (power + 1)
+    return lost**2 * (typical / 0.005 + 1 / (1 + (250 / window) ** 2))
+
+
+def mixed(odds, weights, path_bits, logits, prior):
     one, zero = (
-        odds[:, None] * np.tensordot(weights, bits[paths] == b, 1)
-        + np.exp(log_softmax(logits, 1)) @ (bits == b)
+        odds[:, None] * np.tensordot(weights, path_bits == b, 1)
+        + np.exp(log_softmax(logits, 1)) @ (labels(path_bits.shape[-1]) == b)
         for b in (1, 0)
     )
     return (np.log(one / zero) - prior) * (1 - 0.14 * odds / (1 + odds))[:, None]
