@@ -59,8 +59,8 @@ class MBDFDetector(BranchingDetector):
         By default one per stream, or as many as `ordering` gives; with survivors, one.
     num_survivors : int, optional
         Let every path of a branch try its nearest points for each stream, and keep this many of
-        the best: the M-algorithm. From about 12 streams on, 32 is better and faster than the
-        default.
+        the best: the M-algorithm. From about 12 streams on, 32 is nearly as good as the default,
+        and several times faster.
     num_candidates : int, optional
         Points tried for the first stream of a branch; 1 is plain decision feedback. For QAM,
         square numbers are the fast ones. By default 9, or 25 if the modulations differ and one
