@@ -96,6 +96,13 @@ class Detector(Layer):
                 "num_streams must be an integer, got a resource grid; the layers for those "
                 "are in sionna_mbdf.ofdm"
             )
+        if isinstance(num_streams, str) and output in ("lmmse", "zf", "mf"):
+            raise TypeError(f"got the arguments of Sionna's LinearDetector; {self._usage()}")
+        if isinstance(demapping_method, int):
+            raise ValueError(
+                f"demapping_method must be 'app' or 'maxlog', got {demapping_method}, as "
+                f"KBestDetector or EPDetector would take; {self._usage()}"
+            )
         self.num_streams = checks.count("num_streams", num_streams, checks.MAX_STREAMS)
         self._readout = Readout(
             bits=checks.option("output", output, ("bit", "symbol")) == "bit",
@@ -124,6 +131,12 @@ class Detector(Layer):
             hard_out=self._readout.hard,
             llr_clip=llr_clip,
             extrinsic=self._readout.extrinsic,
+        )
+
+    def _usage(self) -> str:
+        return (
+            "give those of MaximumLikelihoodDetector, as in "
+            f"{type(self).__name__}('bit', 'app', num_streams, 'qam', num_bits_per_symbol)"
         )
 
     @property

@@ -65,6 +65,8 @@ def test_the_file_gives_the_whole_trained_detector(small):
     expected = runner(plain)(link.y, link.h, link.s * stored["noise_scale"])
     np.testing.assert_allclose(runner(load_detector(small[0]))(*link.inputs), expected, atol=2e-3)
     assert runner(load_detector(small[0], output="symbol"))(*link.inputs).shape == (64, 2, 16)
+    with pytest.raises(ValueError, match=r"keras\.saving\.load_model"):
+        load_detector(DATA / "tensorflow.keras")
 
 
 @pytest.mark.parametrize(

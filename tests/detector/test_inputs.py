@@ -149,6 +149,12 @@ def test_any_of_the_inputs_may_serve_the_whole_batch(engine, shared):
     assert_allclose(detect(*few), detect(*whole), atol=2e-3)
 
 
+@pytest.mark.parametrize("arguments", [("lmmse", "bit", "app", "qam", 4), ("bit", 4, 64, "qam", 4)])
+def test_the_arguments_of_sionnas_other_detectors_get_the_right_call(arguments):
+    with pytest.raises((TypeError, ValueError), match=r"MBDFDetector\('bit', 'app', num_streams"):
+        MBDFDetector(*arguments)
+
+
 def test_sign_conventions(engine):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 2, extrinsic=False))
     inputs = np.full(4, (-1 + 1j) / 2**0.5), np.eye(4), np.eye(4)

@@ -59,6 +59,12 @@ def test_the_csv_has_rates_intervals_and_counts_and_no_formula(tmp_path):
     assert row["ber_low"] < row["ber"] < row["ber_high"] < row["bler_low"]
 
 
+def test_an_arrow_leads_from_the_last_errors_to_the_first_point_without():
+    (arrow,) = plot(result_of(["a"]), "bler").texts
+    assert arrow.xyann == (20, 31 / TRIALS) and arrow.xy == (40, 0)
+    assert not plot(result_of(["a"], [0, 10]), "bler").texts
+
+
 def looks(names, **options):
     ax = plot(result_of(names), **options)
     lines = {c.get_label(): c.lines[0] for c in ax.containers}

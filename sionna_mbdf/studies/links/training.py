@@ -181,6 +181,11 @@ def load_detector(path: files.PathLike, **options: Any) -> Any:
         Arguments of the detector's class that replace the stored ones, such as
         `hard_out=True`. Without any, it gives LLRs of the modulation that it was trained on.
     """
+    if Path(path).suffix in (".keras", ".h5"):
+        raise ValueError(
+            f"path must be a JSON file of `sionna-mbdf train`, got {path}; Keras's files open "
+            "with keras.saving.load_model or a model's load_weights"
+        )
     choice, streams, num_bits = _read(files.expanded(path))
     arguments = detectors.link_arguments(streams, num_bits)
     if "constellation" in options:

@@ -160,7 +160,8 @@ def plot(
 ) -> Any:
     """Draw one metric with its 95% confidence intervals, and return the Matplotlib axes.
 
-    Error rates get a logarithmic axis, on which points without errors are left out.
+    Error rates get a logarithmic axis, on which points without errors are left out. Where a
+    curve ends for that reason, a dotted arrow leads down to the next point.
 
     Parameters
     ----------
@@ -192,6 +193,9 @@ def plot(
         label = styles.literal(", ".join(filter(None, (titles[receiver], counter))))
         ax.errorbar(xs, y, spans, label=label, markersize=5, capsize=2, elinewidth=0.7, **style)
         missing |= bool(rate and np.isnan(y).any())
+        counted = np.flatnonzero(np.isfinite(y))
+        if rate and len(counted) and (last := counted[-1]) + 1 < len(xs):
+            styles.falling_arrow(ax, (xs[last], y[last]), xs[last + 1], colour)
     if rate and drawn:
         ax.set_yscale("log")
     elif rate:

@@ -63,6 +63,19 @@ def dashes(index: int) -> Any:
     return _DASHES[index % len(_DASHES)]
 
 
+def falling_arrow(ax: Any, start: tuple[float, float], x: float, colour: str) -> None:
+    """A dotted arrow from `start` to the foot of the axes at `x`."""
+    ax.update_datalim([(x, start[1])])
+    ax.annotate(
+        "",
+        xy=(x, 0),
+        xycoords=("data", "axes fraction"),
+        xytext=start,
+        textcoords="data",
+        arrowprops={"arrowstyle": "-|>", "linestyle": ":", "color": colour},
+    )
+
+
 def literal(text: str) -> str:
     """`text` such that Matplotlib does not read it as a formula."""
     return text.replace("$", r"\$")
