@@ -14,13 +14,15 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="has no effect: every test runs")
+    parser.addoption("--slow", action="store_true", help="also run the tests that compile for long")
 
 
 def pytest_runtest_setup(item):
     other = "tensorflow" if backend.TORCH else "torch"
     if item.get_closest_marker(other):
         pytest.skip(f"needs the {other} backend")
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("needs --slow")
 
 
 @pytest.fixture(autouse=True)

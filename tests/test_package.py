@@ -24,6 +24,7 @@ def python(code, folder, **variables):
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_import_selects_the_backend_and_changes_no_setting(tmp_path):
     code = """
 import os, random, matplotlib, numpy as np
@@ -148,6 +149,7 @@ def test_each_example_of_a_page_recovers_its_bits(page):
             assert ((backend.to_numpy(own) > 0) != backend.to_numpy(sent)).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_the_training_example_lowers_beta():
     scope = {}
     exec(examples("docs/training.md")[0], scope)

@@ -52,6 +52,7 @@ def jakes(doppler, packets, slots, antennas, streams):
 
 
 @pytest.mark.parametrize(("weigh", "with_prior"), [(True, False), (False, False), (True, True)])
+@pytest.mark.slow
 def test_default_rule_is_mbdf_on_the_least_squares_estimate(weigh, with_prior):
     link = packet(slots=12, snr_db=10)
     prior = [gaussian_prior(link.bits, 1.5)] * with_prior
@@ -72,6 +73,7 @@ def test_default_rule_is_mbdf_on_the_least_squares_estimate(weigh, with_prior):
         (True, True, 1, "eager"),
     ],
 )
+@pytest.mark.slow
 def test_published_rule_is_table_two(soft, with_prior, stages, mode):
     link = packet(2, 13 if soft else 60, 8, 4, 3, snr_db=14)
     prior, beta = [gaussian_prior(link.bits, 2.0)] * with_prior, [0.65, 0.9]
@@ -88,6 +90,7 @@ def test_published_rule_is_table_two(soft, with_prior, stages, mode):
         np.testing.assert_allclose(found[i], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_8x8_block_fading_is_within_2_5_times_the_known_channel():
     link = packet(128, 500, 50, 8, 8, snr_db=20)
     known = runner(MBDFDetector("bit", "app", 8, "qam", 4, hard_out=True))
@@ -117,6 +120,7 @@ def test_the_estimate_of_a_jakes_channel_has_the_noise_and_the_lag_of_its_memory
 
 
 @pytest.mark.parametrize(("doppler", "most", "share"), [(1e-4, 2, 1), (1e-3, 5, 0.25)])
+@pytest.mark.slow
 def test_jakes_fading_is_tracked(tracker, informed, doppler, most, share):
     # Most errors come from the few packets that lose track in a fade, so it takes many.
     link = packet(1000, 220, 20, snr_db=17, h=jakes(doppler, 1000, 220, 3, 2))
@@ -136,6 +140,7 @@ def test_llrs_stay_calibrated_at_low_snr(tracker):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_state_survives_long_silence_and_long_traffic(rule):
     options = {"num_branches": 1, "hard_out": True, "return_state": True}
     layer = adaptive(num_bits=2, rule=rule, **options)
@@ -150,6 +155,7 @@ def test_state_survives_long_silence_and_long_traffic(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_carried_state_equals_one_long_packet(rule):
     link = packet(slots=8, pilots=4)
     run = with_state(adaptive(rule=rule, return_state=True, colored_noise=True))
@@ -162,6 +168,7 @@ def test_carried_state_equals_one_long_packet(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_scale_nan_and_no_noise(rule):
     link, clean = (packet(1, 10, 7, snr_db=snr) for snr in (15, np.inf))
     broken, skipped = link.y.copy(), link.y.copy()
@@ -177,6 +184,7 @@ def test_scale_nan_and_no_noise(rule):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("output", "hard"), [("bit", True), ("symbol", True), ("symbol", False)])
+@pytest.mark.slow
 def test_every_output_format_feeds_back_the_right_points(rule, output, hard):
     points = np.exp(2j * np.pi * np.arange(8) / 8)
     link = packet(2, 8, 5, num_bits=3, snr_db=40, points=points)
@@ -228,6 +236,7 @@ def test_batch_size_and_packet_length_may_be_unknown(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_gradients_match_finite_differences(rule):
     link = packet(2, 6, 4, snr_db=8)
     layer = adaptive(rule=rule, precision="double", beta=0.7, num_branches=2)
@@ -250,6 +259,7 @@ def test_gradients_match_finite_differences(rule):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_xla_gets_the_gradient_of_beta():
     import tensorflow as tf
 
@@ -265,6 +275,7 @@ def test_a_tape_outside_xla_gets_the_gradient_of_beta():
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_round_trip_through_config_and_file(rule, tmp_path):
     link = packet(slots=6, pilots=4)
     layer = adaptive(rule=rule, forgetting_factor=0.9, num_branches=2, num_stages=2, llr_clip=9)

@@ -76,6 +76,7 @@ def assert_alike(make, width=None, points=None):
         ),
     ],
 )
+@pytest.mark.slow
 def test_adaptive_detector(output, method, width, options):
     arguments = output, method, 3, "qam", 4
     options = options | {"precision": "double", "return_state": True}
@@ -83,6 +84,7 @@ def test_adaptive_detector(output, method, width, options):
 
 
 @pytest.mark.parametrize("rule", ["default", "published"])
+@pytest.mark.slow
 def test_custom_points(rule):
     psk = Constellation("custom", 3, points=PSK, normalize=False, precision="double")
     options = {"constellation": psk, "precision": "double", "return_state": True, "rule": rule}

@@ -61,6 +61,7 @@ def test_an_estimate_with_an_unsounded_stream_tells_a_detector_nothing(engine):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_state_of_zeros_or_nan_is_a_fresh_start(kind, engine):
     link, run = link_of(2, 8, 6), tracker(kind)
     expected, state = run(*link.inputs)

@@ -86,6 +86,7 @@ def test_idle_input_does_not_wind_the_state_up(idle):
 
 
 @pytest.mark.parametrize("mode", sorted({"eager", MODES[-1]}))
+@pytest.mark.slow
 def test_gradient_reaches_the_pilots(mode):
     link, layer = packet(1, 4, 4), RLSChannelEstimator("double", forgetting_factor=1.0)
 

@@ -102,6 +102,7 @@ def test_code_page_1252_gets_words_for_symbols(monkeypatch):
     assert b"learn beta on" in stream.buffer.getvalue()
 
 
+@pytest.mark.slow
 def test_a_killed_command_was_quiet_and_resumes_to_the_same_counts(tmp_path):
     flags = f"{SMALL} --detectors lmmse --snr 10 --max-batches 100 --min-errors 99999"
     command = [sys.executable, "-m", "sionna_mbdf", "compare", *QUICK.split(), *flags.split()]

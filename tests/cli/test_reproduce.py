@@ -37,6 +37,7 @@ def tiny(experiment):
 
 
 @pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "adaptive-qpsk"])
+@pytest.mark.slow
 def test_each_experiment_runs_and_stores_its_counts(name, tmp_path, monkeypatch, capsys):
     experiment = tiny(EXPERIMENTS[name])
     monkeypatch.setitem(EXPERIMENTS, name, experiment)
@@ -59,6 +60,7 @@ def test_a_compiled_receiver_undoes_the_interleaving_of_the_coded_link():
     assert receivers["SIC"](50, link(50, np.random.default_rng(0)))["pass 5"].ber == 0
 
 
+@pytest.mark.slow
 def test_timing_is_stored_with_its_command(tmp_path):
     experiment = tiny(EXPERIMENTS["complexity"])
     result = experiment.run(experiment.quick, folder=tmp_path, progress=False)

@@ -30,6 +30,7 @@ def small(tmp_path_factory):
     return train(tmp_path_factory.mktemp("train"), f"{detector} {SMALL}")
 
 
+@pytest.mark.slow
 def test_150_steps_lift_bit_information_under_evm_to_0_98(tmp_path):
     mode = "eager" if backend.TORCH else "graph"
     path, curves = train(tmp_path, f"--mode {mode} --test-batches 2 --peers")

@@ -65,6 +65,7 @@ def test_pure_list_pools_the_distinct_paths_of_all_branches(streams, num_bits, m
 @pytest.mark.parametrize("output", ["bit", "symbol"])
 @pytest.mark.parametrize("method", ["app", "maxlog"])
 @pytest.mark.parametrize(("kind", "num_bits"), [("qam", 6), ("pam", 2)])
+@pytest.mark.slow
 def test_beta_zero_is_sionnas_lmmse(output, method, kind, num_bits):
     link = coloured(draw(100, num_bits=num_bits, kind=kind))
     peer = LinearDetector("lmmse", output, method, kind, num_bits, precision="double")
@@ -78,6 +79,7 @@ def test_beta_zero_is_sionnas_lmmse(output, method, kind, num_bits):
 @pytest.mark.parametrize("output", ["bit", "symbol"])
 @pytest.mark.parametrize("with_prior", [False, True])
 @pytest.mark.parametrize("name", ["qam", "pam", "psk"])
+@pytest.mark.slow
 def test_exhaustive_candidates_give_sionnas_ml_for_two_streams(output, with_prior, name):
     bits = 4 if name == "qam" else 3
     points = {"points": PSK} if name == "psk" else {}
@@ -126,6 +128,7 @@ def test_further_stages_add_the_neighbours_of_the_best_path_in_alternating_order
 
 @pytest.mark.parametrize("output", ["bit", "symbol"])
 @pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.slow
 def test_hard_output_with_app_follows_the_a_posteriori_soft_output(output, with_prior):
     link = draw(500, snr_db=8)
     prior = [np.random.default_rng(0).normal(size=(500, 4, 4 if output == "bit" else 16))]
@@ -198,6 +201,7 @@ def test_hard_errors_are_near_those_of_k_best():
 @pytest.mark.parametrize(
     ("antennas", "streams", "snr_db"), [(4, 4, 12), (4, 4, 17), (8, 8, 12), (16, 4, 2)]
 )
+@pytest.mark.slow
 def test_bit_information_is_near_the_best_of_sionnas(antennas, streams, snr_db):
     link = draw(8000 // streams, antennas, streams, snr_db=snr_db)
     peers = [
@@ -212,6 +216,7 @@ def test_bit_information_is_near_the_best_of_sionnas(antennas, streams, snr_db):
 
 @settings(max_examples=8)
 @given(st.integers(0, 2**31), st.integers(2, 5), st.integers(-6, 6), st.booleans())
+@pytest.mark.slow
 def test_output_follows_permutation_and_ignores_rotation_and_scale(seed, streams, exponent, soft):
     rng = np.random.default_rng(seed)
     link = coloured(draw(16, 4, streams, seed=seed))

@@ -31,6 +31,7 @@ def slope(function, step=1e-7):
     + [("eager", 3, {"num_survivors": 5, "num_branches": 3, "soft_feedback": True})]
     + [(MODES[-1], 2, {"num_survivors": 3, "num_branches": 2, "soft_feedback": False})],
 )
+@pytest.mark.slow
 def test_all_gradients_match_finite_differences(mode, streams, options):
     link = draw(600 if mode == "xla" else 12, 4, streams, snr_db=10)  # two tiles under XLA
     beta = np.linspace(0.8, 0.97, streams)
@@ -74,6 +75,7 @@ def test_beta_is_exact_at_its_ends_and_has_a_gradient_there(beta):
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
 @pytest.mark.parametrize("options", [{}, {"soft_feedback": True, "num_survivors": 4}])
+@pytest.mark.slow
 def test_gradients_are_finite_on_degenerate_channels(method, options):
     h = gaussian(np.random.default_rng(0), 4, 4)
     channels = [
@@ -108,6 +110,7 @@ def test_gradients_reach_trainable_points(mode):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_a_compiled_function_with_unknown_batch_size():
     import tensorflow as tf
 

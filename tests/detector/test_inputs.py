@@ -111,6 +111,7 @@ def test_ties_give_the_same_right_output_on_every_call(detect):
     assert errors(detect(*link.inputs), link) == 0
 
 
+@pytest.mark.slow
 def test_extreme_priors_give_finite_extrinsic_output(engine, mode):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 4), mode)
     signs = 2.0 * LINK.bits - 1
@@ -166,6 +167,7 @@ def test_sign_conventions(engine):
     ("kind", "num_bits", "beta"),
     [("pam", 1, 1.0), ("pam", 3, 1.0), ("qam", 12, 1.0), ("qam", 6, 0.65)],
 )
+@pytest.mark.slow
 def test_every_constellation_and_beta_is_right_without_noise(engine, kind, num_bits, beta):
     link = draw(50, num_bits=num_bits, kind=kind, snr_db=100)
     for hard in (False, True):
@@ -174,6 +176,7 @@ def test_every_constellation_and_beta_is_right_without_noise(engine, kind, num_b
 
 
 @pytest.mark.parametrize("options", [{}, {"num_survivors": 8}])
+@pytest.mark.slow
 def test_the_guide_copes_with_degenerate_channels(engine, options):
     detect = runner(MBDFDetector("bit", "app", 4, "qam", 4, soft_feedback=True, **options))
     clean = (LINK.h @ SENT[..., None])[..., 0]

@@ -46,6 +46,7 @@ def batches():
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_gradient_tape_under_xla():
     import tensorflow as tf
 
@@ -67,6 +68,7 @@ def test_gradient_tape_under_xla():
     check_learning(detector, fit)
 
 
+@pytest.mark.slow
 def test_model_fit():
     detector, link = new_detector(), distorted(256 * STEPS, seed=2)
     inputs = [keras.Input(x.shape[1:], dtype="complex64") for x in link.inputs]
@@ -130,6 +132,7 @@ print(json.dumps([copy.numpy().tolist() for copy in copies]))
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_two_mirrored_devices_take_the_steps_of_one(tmp_path):
     link = distorted(256, seed=3)
     np.savez(tmp_path / "link.npz", **link._asdict())

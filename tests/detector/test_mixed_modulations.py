@@ -35,6 +35,7 @@ def qams(bits):
 
 
 @pytest.mark.parametrize("snr_db", [9, 12, 20])
+@pytest.mark.slow
 def test_bit_information_is_near_ml(snr_db):
     inputs, _, bits, used = mixed(qams(BITS), 600, snr_db)
     llrs = runner(MBDFDetector("bit", "app", 3, "qam", BITS))(*inputs)
@@ -56,6 +57,7 @@ def test_exhaustive_candidates_give_max_log_ml_for_two_streams(engine, kinds):
     assert_allclose(detect(*inputs), oracle.mixed_llrs(*inputs, points, np.max), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_symbols_hold_what_the_bits_hold(engine):
     inputs, *_ = mixed(qams(BITS), 30, 14)
     options = {"beta": 0.0, "llr_clip": None, "precision": "double"}
@@ -72,6 +74,7 @@ def test_symbols_hold_what_the_bits_hold(engine):
 
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
+@pytest.mark.slow
 def test_hard_output_is_right_without_noise(engine, method):
     inputs, symbols, bits, _ = mixed(qams(BITS), 50, 100)
     for output, expected in {"bit": bits, "symbol": symbols}.items():
@@ -95,6 +98,7 @@ def test_equal_entries_are_one_modulation():
 
 
 @pytest.mark.parametrize("mode", [MODES[0], MODES[-1]][: len(MODES)])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(mode):
     (y, h, s), *_ = mixed(qams([2, 4]), 10, 8)
     detector = MBDFDetector("bit", "app", 2, "qam", [2, 4], precision="double", beta=0.9)

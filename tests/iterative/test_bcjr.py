@@ -122,6 +122,7 @@ def test_huge_llrs_decode(code, engine):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_gradients_match_finite_differences_of_brute_force(mode):
     encoder, words = codebook({"gen_poly": ("111", "101"), "terminate": True})
     decoder = SISOConvDecoder(encoder, precision="double")
@@ -142,6 +143,7 @@ def test_gradients_match_finite_differences_of_brute_force(mode):
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 

@@ -76,6 +76,7 @@ def on_vectors(num_bits):
 
 
 @pytest.mark.parametrize("num_bits", [2, [2, 6, 4]])
+@pytest.mark.slow
 def test_a_decoder_per_stream(num_bits, tmp_path):
     users, detector = Users(np.broadcast_to(num_bits, 3).tolist()), on_vectors(num_bits)
     receiver, expected = users.receiver(detector), users.written_out(detector)
@@ -87,6 +88,7 @@ def test_a_decoder_per_stream(num_bits, tmp_path):
 
 
 @pytest.mark.parametrize("num_bits", [2, [2, 6, 4]])
+@pytest.mark.slow
 def test_a_decoder_per_transmitter(num_bits):
     users = Users(np.broadcast_to(num_bits, 3).tolist())
     layout = ResourceGrid(2, SLOTS // 2, 30e3, 3, 1), mimo.StreamManagement(np.ones((1, 3)), 1)

@@ -48,6 +48,7 @@ def test_matches_a_written_out_loop(make, subtract, across, feedback):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_ldpc_keeps_its_state_as_in_a_loop_of_sionnas_decoders(mode):
     encoder, interleaver = LDPC5GEncoder(45, 96, num_bits_per_symbol=2), RandomInterleaver(3)
     link = make_link(encoder, 45, interleaver)
@@ -213,6 +214,7 @@ def test_the_gradient_of_beta_matches_finite_differences():
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_tape_outside_xla_with_an_unknown_batch_size():
     import tensorflow as tf
 

@@ -133,6 +133,7 @@ def test_nan_stays_in_its_codeword_and_infinity_decodes():
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_gradients_match_those_of_sionnas_decoder(mode):
     # XLA cannot compile the other schedules of Sionna 1, whose code gives the gradient.
     schedule = SCHEDULES["flooding" if mode == "xla" else "reversed groups"]

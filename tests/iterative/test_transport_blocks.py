@@ -66,6 +66,7 @@ def uplink():
     return Uplink(48, 0.14)
 
 
+@pytest.mark.slow
 def test_one_pass_is_sionnas_pusch_receiver_and_more_lose_fewer_blocks(uplink):
     detector = ofdm.MBDFDetector(*uplink.layout)
     plain = nr.PUSCHReceiver(uplink.transmitter, mimo_detector=detector)(uplink.y, uplink.no)

@@ -31,6 +31,7 @@ def traced(name, **options):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_one_layer_serves_several_threads(name):
     layer, (first, *rest) = trained(name), KINDS[name].inputs
 
@@ -44,6 +45,7 @@ def test_one_layer_serves_several_threads(name):
 
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_an_unknown_batch_size_under_xla(name):
     layer, function = traced(name, jit_compile=True)
     # Sionna's RandomInterleaver draws another permutation under XLA.
@@ -80,6 +82,7 @@ for name in sys.argv[1:]:
 
 
 @pytest.mark.tensorflow
+@pytest.mark.slow
 def test_a_saved_model_runs_without_this_package(tmp_path):
     import tensorflow as tf
 

@@ -75,6 +75,7 @@ def check(seed, streams, antennas):
 
 @settings(max_examples=30)
 @given(st.integers(0, 2**31), st.integers(1, 7), st.integers(1, 8))
+@pytest.mark.slow
 def test_both_engines_agree(seed, streams, antennas):
     check(seed, streams, antennas)
 
@@ -88,6 +89,7 @@ def test_survivors_that_tie_stay_inside_their_memory(monkeypatch):
 
 
 @pytest.mark.parametrize(("seed", "streams", "antennas"), [(1, 1, 1), (2, 3, 2), (3, 11, 12)])
+@pytest.mark.slow
 def test_no_index_is_out_of_bounds(monkeypatch, seed, streams, antennas):
     monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")  # also fills working memory with NaN
     check(seed, streams, antennas)

@@ -354,6 +354,7 @@ def test_gradients_match_finite_differences(engine):
 
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("mode", MODES[1:])
+@pytest.mark.slow
 def test_gradients_are_the_same_when_compiled(mode):
     link = make_link([[0, 1], [1, 0]], batch=2, shared=(0,), no=1.0)
     layer, sign = build(link), tensor(2 * link.bits - 1)

@@ -199,6 +199,7 @@ def test_beats_lmmse_with_estimated_3gpp_channels(name):
 @pytest.mark.parametrize(
     ("estimator", "mode"), [("perfect", "eager"), *((None, mode) for mode in MODES)]
 )
+@pytest.mark.slow
 def test_pusch_has_no_block_errors_at_high_snr(estimator, mode, engine):
     config = nr.PUSCHConfig(num_layers=2, num_antenna_ports=2)
     config.carrier.n_size_grid = 2

@@ -52,6 +52,7 @@ def assert_all_close(found, expected, tolerance=3e-3):
         ("one receiver", "symbol", True),
     ],
 )
+@pytest.mark.slow
 def test_each_transmitter_gets_its_own_modulation_and_prior(name, output, hard, engine):
     link, num_bits = listed_link(name)
     streams, rng = link.layout[1], np.random.default_rng(3)

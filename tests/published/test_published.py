@@ -395,6 +395,7 @@ def single(request):
     return runner(layer(precision="single", llr_clip=30.0, **options), mode), options
 
 
+@pytest.mark.slow
 def test_single_precision_follows_the_equations(single):
     link = draw()
     expected = paper.detect(link, "bit", "app", False, **single[1])

@@ -51,6 +51,7 @@ def test_scaled_rule_with_the_summed_immse():
 
 
 @pytest.mark.parametrize("beta", [0.0, 1.0])
+@pytest.mark.slow
 def test_a_prior_of_zeros_leaves_the_scaled_rule_linear(beta):
     link = packet(2, 10, 8, antennas=4, streams=3)
     blank = adaptive(beta=beta, filter_rule="scaled")(*link.inputs, np.zeros(link.bits.shape))

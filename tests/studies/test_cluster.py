@@ -33,6 +33,7 @@ def address(tmp_path_factory):
         yield cluster.scheduler_address
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_counts(address, tmp_path):
     client, marker = os.getpid(), tmp_path / "killed"
 

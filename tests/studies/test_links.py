@@ -89,6 +89,7 @@ def test_ofdm_ebno_is_sionnas(tmp_path):
         "--channel tdl-a --streams 2 --correlation 0.3 --csi lmmse --code none --batch-size 8",
     ],
 )
+@pytest.mark.slow
 def test_ofdm_links_fail_in_noise_and_work_without(tmp_path, link):
     curves = compare(tmp_path, f"{link} --detectors mbdf mmse-pic --ebno -25 40").curves
     for curve in curves.values():
