@@ -23,6 +23,7 @@ from common import (
 VECTORS = 8192
 PEERS = ["LMMSE", "EP", "K-Best 16", "K-Best 64"]
 BASELINES = ["QRD-M 8", "QRD-M 32"]
+LABEL_OFFSETS = {"QRD-M 8": (-24, -3), "QRD-M 32": (0, 6), "K-Best 64": (28, -3)}  # in points
 SETTINGS = {  # (streams, SNR in dB): our (branches, candidates); the last is the default
     (4, 17): [(1, 1), (1, 9), (4, 9)],
     (8, 15): [(1, 9), (2, 9), (8, 9)],
@@ -78,13 +79,13 @@ def main(path: str) -> None:
                 panel.annotate(
                     text + " (default)" * default,
                     (time, information),
-                    xytext=(0, 6) if default or text in ("QRD-M 32", "K-Best 64") else (0, -13),
+                    xytext=(0, 6) if default else LABEL_OFFSETS.get(text, (0, -13)),
                     ha="center",
                     textcoords="offset points",
                     fontsize=8,
                 )
         panel.set(xscale="log", title=title, xlabel="Time per vector in µs (less is better)")
-        panel.margins(x=0.12, y=0.1)
+        panel.margins(x=0.17, y=0.1)
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("Bit information of the LLRs (more is better)")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
