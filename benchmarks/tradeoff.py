@@ -85,7 +85,7 @@ def main(path: str) -> None:
                     fontsize=8,
                 )
         panel.set(xscale="log", title=title, xlabel="Time per vector in µs (less is better)")
-        panel.margins(x=0.17, y=0.1)
+        panel.margins(x=0.22, y=0.1)
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("Bit information of the LLRs (more is better)")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
