@@ -60,6 +60,7 @@ map_tiles = loops.map_tiles
 tile_scale = loops.tile_scale
 
 recomputed = gradients.recomputed
+with_adjoint = gradients.with_adjoint
 constrain = gradients.constrain
 no_gradient = gradients.no_gradient
 value_and_gradients = gradients.value_and_gradients

@@ -111,4 +111,4 @@ def _column(column: Pair, earlier: Sequence[Pair], feedback: Pair | None) -> Pai
 @step
 def _errors(errors: Tensor, column: Pair, weight: Tensor, decided: Tensor) -> Tensor:
     """The diagonal of A after one more update."""
-    return ops.where(decided, _DECIDED, errors - column.abs2() * weight)
+    return ops.where(decided, _DECIDED, errors - column.abs2() * lanes.repeated(weight, column.re))

@@ -29,6 +29,7 @@ def detect(
         prior = readout.padded(prior)
     tables, gaussian = readout.beliefs(alphabet, prior, known.matched.re)
     top_beta = ops.max(beta, axis=0)  # equal values share its gradient, in every mode
+    beta, top_beta = (lanes.in_every_lane(x, known.gram.re) for x in (beta, top_beta))
     if plan.search.soft_feedback:
         estimate = guide.guided(known, gaussian, top_beta, alphabet, tables, dtype)
     else:

@@ -13,7 +13,7 @@ import numpy as np
 from keras import ops
 
 from .. import backend
-from ..backend import Tensor
+from ..backend import Tensor, dtype_of
 
 Reduce = Callable[..., Tensor]
 
@@ -24,7 +24,7 @@ def constant(values: Any, like: Tensor, trailing: int = 2, dtype: str | None = N
     """A table with `trailing` axes of size one appended, in the dtype of `like`."""
     table = np.asarray(values)
     table = table.reshape(table.shape + (1,) * trailing)
-    return backend.follow(backend.convert(table, dtype or backend.dtype_of(like)), like)
+    return backend.follow(backend.convert(table, dtype or dtype_of(like)), like)
 
 
 def counting(x: Tensor) -> Tensor:
@@ -105,26 +105,61 @@ def picker(index: Tensor, size: int) -> Callable[[Tensor], Tensor]:
     """
     if not backend.fused() and size > 2:
         return functools.partial(backend.take, index=ops.clip(index, 0, size - 1))
-    levels = []
+    levels, rest = [], index
     while size > 1:
         skip = size // 2
-        levels.append(index >= skip)
+        levels.append(rest >= skip)
         size -= skip
-        index = ops.where(levels[-1], index - skip, index) if size > 1 else None
+        rest = ops.where(levels[-1], rest - skip, rest) if size > 1 else None
 
     def select(x: Tensor) -> Tensor:
+        rows = x
         for upper in levels:
-            skip, odd = divmod(x.shape[0], 2)
-            low, high = (x[: skip + 1], x[skip:]) if odd else ops.split(x, 2)
-            x = ops.where(upper, high, low)
-        return ops.squeeze(x, 0)
+            skip, odd = divmod(rows.shape[0], 2)
+            low, high = (rows[: skip + 1], rows[skip:]) if odd else ops.split(rows, 2)
+            rows = ops.where(upper, high, low)
+        row = ops.squeeze(rows, 0)
+        return _with_adjoint(row, x, lambda pull: _scattered(pull, index, x)) if levels else row
 
     return select
+
+
+def _scattered(pull: Tensor, index: Tensor, x: Tensor) -> Tensor:
+    """The gradient of `x` from that of `x[index]`, but for the sum over lanes."""
+    result = ops.where(ops.clip(index, 0, x.shape[0] - 1) == counting(x), stored(pull)[None], 0.0)
+    for axis, size in enumerate(x.shape[:-2]):
+        if size == 1 and result.shape[axis] != 1:
+            result = functools.reduce(operator.add, ops.split(result, result.shape[axis], axis))
+    return result
+
+
+def _with_adjoint(result: Tensor, x: Tensor, adjoint: Callable[[Tensor], Tensor]) -> Tensor:
+    if "float" not in dtype_of(x):
+        return result
+    return backend.with_adjoint([result], [x], lambda pulls: [adjoint(*pulls)])[0]
 
 
 def pick(x: Tensor, index: Tensor) -> Tensor:
     """`x[index]` lane by lane; see `picker`."""
     return picker(index, x.shape[0])(x)
+
+
+def repeated(x: Any, like: Tensor) -> Any:
+    """`x` for an elementwise operation with `like`, which may have one more axis in front.
+
+    Broadcasting gives the same values, but leaves the gradient to a reduction: see `_fold`.
+    """
+    lacks_one = 2 <= len(getattr(x, "shape", ())) == len(like.shape) - 1
+    if not (lacks_one and backend.under_xla() and like.shape[0]):
+        return x
+    return _with_adjoint(ops.broadcast_to(x, (like.shape[0], *ops.shape(x))), x, total)
+
+
+def in_every_lane(x: Tensor, like: Tensor) -> Tensor:
+    """A weight `x` with the lanes of `like`: its gradient is then summed once, not at each use."""
+    if not backend.under_xla():
+        return x
+    return ops.broadcast_to(x, (*x.shape[:-2], *ops.shape(like)[-2:]))
 
 
 def merge_axes(x: Tensor, first: int = 0) -> Tensor:

@@ -15,6 +15,7 @@ from ..backend import Tensor
 from ..plan import NOISE_FLOOR
 from . import lanes
 from .pair import Pair
+from .records import with_adjoint
 from .steps import step
 
 WIDE = "float64"
@@ -142,14 +143,49 @@ def statistics(observed: Whitened) -> Statistics:
 
 def posterior(known: Statistics, prior: Gaussian, whole: bool = True) -> Posterior:
     """A = (HᴴH + diag(1/v))⁻¹, if the `whole` is wanted, and the estimate m + A(Hᴴy − HᴴHm)."""
-    factor = inverse_factor(_loaded(known.gram, 1.0 / prior.variance))
-    residual = known.matched
-    if prior.mean is not None:
-        residual = residual - times(known.gram, prior.mean)
-    # Two triangular products, not one with A: that loses half the digits at high SNR.
-    shift = adjoint_times(factor, times(factor, residual))
+    loading = 1.0 / prior.variance
+    factor = inverse_factor(_loaded(known.gram, loading))
+    shift = _shift(known, prior.mean, loading, factor)
+    return Posterior(prior, shift, *_uncertainty(known.gram, loading, factor, whole))
+
+
+def _solved(factor: Pair, vector: Pair) -> Pair:
+    """Two triangular products, not one with A: that loses half the digits at high SNR."""
+    return adjoint_times(factor, times(factor, vector))
+
+
+def _shift(known: Statistics, mean: Pair | None, loading: Tensor, factor: Pair) -> Pair:
+    """The estimate less the prior mean. Both adjoints follow from dA = −A·d(A⁻¹)·A."""
+    residual = known.matched if mean is None else known.matched - times(known.gram, mean)
+    shift = _solved(factor, residual)
+
+    def adjoint(pull: Pair) -> Any:
+        back = _solved(factor, pull.stored()) * -1.0
+        estimate = shift if mean is None else shift + mean
+        to_known = Statistics(back[:, None].times_conj(estimate[None]), back * -1.0)
+        to_mean = None if mean is None else times(known.gram, back)
+        return to_known, to_mean, back.times_conj(shift).re
+
+    return with_adjoint(shift, (known, mean, loading), adjoint)
+
+
+def _uncertainty(
+    matrix: Pair, loading: Tensor, factor: Pair, whole: bool
+) -> tuple[Pair | None, Tensor]:
+    """A, if the `whole` is wanted, and its diagonal."""
+    covariance = gram(factor) if whole else None
+
+    def adjoint(pulls: tuple[Pair | None, Tensor]) -> Any:
+        to_covariance, to_error = pulls
+        a = gram(factor) if covariance is None else covariance
+        if to_covariance is None:
+            right = a * -lanes.stored(to_error)[:, None]
+        else:
+            right = product(_loaded(to_covariance, to_error), a) * -1.0
+        return product(a, right), lanes.total(right, a, of=lambda r, c: r.times_conj(c).re)
+
     error = lanes.total(factor, of=Pair.abs2)
-    return Posterior(prior, shift, gram(factor) if whole else None, error)
+    return with_adjoint((covariance, error), (matrix, loading), adjoint)
 
 
 def unbiasing(error: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

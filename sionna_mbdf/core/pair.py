@@ -62,23 +62,24 @@ class Pair:
         return Pair(self.re[index], self.im[index])
 
     def __add__(self, other: Pair) -> Pair:
-        return Pair(self.re + other.re, self.im + other.im)
+        a, b = self._beside(other)
+        return Pair(a.re + b.re, a.im + b.im)
 
     def __sub__(self, other: Pair) -> Pair:
-        return Pair(self.re - other.re, self.im - other.im)
+        a, b = self._beside(other)
+        return Pair(a.re - b.re, a.im - b.im)
 
     def __mul__(self, other: Pair | Tensor) -> Pair:
         if not isinstance(other, Pair):
+            other = lanes.repeated(other, self.re)
             return Pair(self.re * other, self.im * other)
-        return Pair(
-            self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
-        )
+        a, b = self._beside(other)
+        return Pair(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
 
     def times_conj(self, other: Pair) -> Pair:
         """The product with the conjugate of `other`."""
-        return Pair(
-            self.re * other.re + self.im * other.im, self.im * other.re - self.re * other.im
-        )
+        a, b = self._beside(other)
+        return Pair(a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im)
 
     def conj(self) -> Pair:
         """The conjugate."""
@@ -123,6 +124,9 @@ class Pair:
     def joined(self) -> Tensor:
         """The backend's own complex tensor."""
         return backend.join(self.re, self.im)
+
+    def _beside(self, other: Pair) -> tuple[Pair, Pair]:
+        return self.map(lanes.repeated, other.re), other.map(lanes.repeated, self.re)
 
     def _identity(self) -> Tensor:
         return lanes.constant(np.eye(len(self)), self.re, len(self.re.shape) - 2)

@@ -136,8 +136,8 @@ class Positions:
         """The innovation of a decision, and its gain in score."""
         offset = decision.point if self._means is None else decision.point - self._means[j]
         innovation = (offset - shift).stored()
-        gain = gain_in_score(decision, innovation, offset, self._weights[j], self._shares[j])
-        return innovation, gain
+        factors = (lanes.repeated(x[j], innovation.re) for x in (self._weights, self._shares))
+        return innovation, gain_in_score(decision, innovation, offset, *factors)
 
     def with_code(self, j: int, words: Sequence[Tensor], decision: Decision) -> list[Tensor]:
         """The words of paths that go on with `decision`."""

@@ -17,6 +17,7 @@ from ..backend import Tensor
 from . import lanes
 from .alphabet import Alphabet
 from .paths import Packing, Paths, best_words
+from .records import with_adjoint
 from .steps import step
 
 
@@ -48,6 +49,21 @@ def _copies(words: list[Tensor], dtype: str) -> Tensor:
         return ops.cast(functools.reduce(operator.and_, map(ops.equal, other, words)), "int32")
 
     return ops.cast(lanes.total(*(word[:, None] for word in words), of=same), dtype)
+
+
+def _against(differences: Tensor, mask: Tensor, weights: Tensor, summed: bool) -> Tensor:
+    """For each bit in `mask` [m,K], the mass of the paths whose `differences` [P] have it set."""
+
+    def vote(word: Tensor, bit: Tensor, value: Tensor) -> Tensor:
+        return ops.where((word & bit) != 0, value, 0.0)
+
+    def adjoint(pull: Tensor) -> Tensor:
+        per_bit = (lanes.merge_axes(x)[:, None] for x in (mask, lanes.stored(pull)))
+        return lanes.total(differences[None], *per_bit, of=vote)
+
+    reduce = lanes.total if summed else lanes.largest
+    mass = reduce(differences[:, None, None], mask[None], weights[:, None, None], of=vote)
+    return with_adjoint(mass, weights, adjoint) if summed else mass
 
 
 def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
@@ -87,12 +103,7 @@ def pool(
     for word, best, shifts in zip(paths.words, best_words(paths), packing.shifts, strict=True):
         places = (1 << (alphabet.bit_shifts[:, None] + shifts)).astype(np.int32)
         mask = lanes.constant(places, word)
-        mass = reduce(
-            _differences(word, best)[:, None, None],
-            weights[:, None, None],
-            of=lambda differs, w, mask=mask: ops.where((differs & mask) != 0, w, 0.0),
-        )
-        against.append(mass / listed)
+        against.append(_against(_differences(word, best), mask, weights, summed) / listed)
         is_one.append((best & mask) != 0)
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
     majority = 1.0 - minority if summed else 1.0

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from keras import ops
 
+from .. import backend
 from ..backend import Tensor
 from .pair import Pair
 
@@ -18,7 +19,7 @@ def leaves(record: Any) -> list[Tensor]:
         return [record.re, record.im]
     if isinstance(record, tuple):
         return [leaf for part in record for leaf in leaves(part)]
-    return [record]
+    return [] if record is None else [record]
 
 
 def rebuilt(like: Record, tensors: Sequence[Tensor]) -> Record:
@@ -28,7 +29,9 @@ def rebuilt(like: Record, tensors: Sequence[Tensor]) -> Record:
     def build(part: Any) -> Any:
         if isinstance(part, Pair):
             return Pair(next(rest), next(rest))
-        return _like(part, map(build, part)) if isinstance(part, tuple) else next(rest)
+        if isinstance(part, tuple):
+            return _like(part, map(build, part))
+        return None if part is None else next(rest)
 
     return build(like)
 
@@ -41,6 +44,15 @@ def mapped(function: Callable[..., Tensor], *records: Record) -> Record:
 def where(condition: Tensor, a: Record, b: Record) -> Record:
     """`a` in the lanes where `condition` holds, else `b`."""
     return mapped(functools.partial(ops.where, condition), a, b)
+
+
+def with_adjoint(result: Record, inputs: Any, adjoint: Callable[[Record], Any]) -> Record:
+    """`backend.with_adjoint` for records. The gradient of a `Pair` is that of each part."""
+
+    def pull(upstream: Sequence[Tensor]) -> list[Tensor]:
+        return leaves(adjoint(rebuilt(result, upstream)))
+
+    return rebuilt(result, backend.with_adjoint(leaves(result), leaves(inputs), pull))
 
 
 def _like(record: tuple[Any, ...], parts: Any) -> Any:

@@ -121,3 +121,22 @@ def test_a_tape_outside_a_compiled_function_with_unknown_batch_size():
     found, expected = (gradients(f, link.inputs, detector.weights) for f in (compiled, loss))
     for a, b in zip(found, expected, strict=True):
         assert_allclose(a, b, atol=1e-3 * abs(b).max())
+
+
+@pytest.mark.tensorflow
+@pytest.mark.slow
+def test_xla_keeps_the_gradient_on_shared_degenerate_and_nearly_noiseless_channels():
+    h = gaussian(np.random.default_rng(0), 5, 1, 3, 3)
+    h[0], h[1, ..., 0], h[2] = 0, 0.9 * h[1, ..., 1], 300 * h[2]
+    link = draw(20, 3, 3, h=np.repeat(h[:, 0], 4, axis=0), snr_db=12)
+    inputs = [link.y.reshape(5, 4, 3), h, link.s[0]]
+    detector = MBDFDetector(
+        "bit", "app", 3, "qam", 4, precision="double", beta=[0.8, 0.9, 1.0], soft_feedback=True
+    )
+    loss, weights = loss_of(detector, link.bits.reshape(5, 4, 3, 4)), detector.trainable_variables
+    found, expected = (gradients(loss, inputs, weights, m, "double") for m in ("xla", "eager"))
+    # Only the Hermitian part of a change of `s` has a meaning.
+    found[2], expected[2] = (g + g.conj().T for g in (found[2], expected[2]))
+    for a, b in zip(found, expected, strict=True):
+        assert np.isfinite(a).all()
+        assert_allclose(a, b, atol=1e-6 * abs(b).max())
