@@ -23,8 +23,9 @@ GUIDE_ONSET = 10.0
 # The blend. The list and the linear estimate weigh alike if the list's paths are this probable.
 UNLISTED = 0.005
 # Above this SNR in its window, a stream heeds the list however improbable its paths seem. That
-# happens where the model is wrong, and the linear estimate is then no better.
-SHARP = 250.0
+# happens where the model is wrong, and the linear estimate is then no better. The odds for the
+# list rise past one, or noise that is understated would leave the decisions to that estimate.
+SHARP, SHARP_ODDS = 250.0, 1.4
 SHRINKAGE = 0.14
 # The log of a path's probability is only an estimate, and may be far above zero.
 MOST_PROBABLE = 30.0

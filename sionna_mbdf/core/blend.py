@@ -52,7 +52,7 @@ def trust(
     probable = ops.exp(ops.minimum(log_probability, plan.MOST_PROBABLE)) * (1 / plan.UNLISTED)
     sharp = ops.square(ops.minimum(window_snr, 1e9) * (1 / plan.SHARP))
     lost = ops.where(window_snr < plan.SILENT, 0.0, (power - left) / (power + 1.0))
-    odds = ops.square(lost) * (probable + sharp / (1.0 + sharp))
+    odds = ops.square(lost) * (probable + sharp / (1.0 + sharp * (1 / plan.SHARP_ODDS)))
     listed, linear = odds * beta, 1.0 + odds * ops.square(1.0 - beta)
     norm = 1.0 / (listed + linear)
     # A short list misses more counter-hypotheses than supporters.

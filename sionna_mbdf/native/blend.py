@@ -43,7 +43,7 @@ def trust(odds: Value, power: Value, left: Value, window_snr: Value, beta: Value
     sharp = minimum(window_snr, 1e9) * (1 / plan.SHARP)
     sharp = sharp * sharp
     lost = where(window_snr < plan.SILENT, 0.0, (power - left) / (power + 1.0))
-    odds = lost * lost * (odds + sharp / (1.0 + sharp))
+    odds = lost * lost * (odds + sharp / (1.0 + sharp * (1 / plan.SHARP_ODDS)))
     listed, linear = odds * beta, 1.0 + odds * (1.0 - beta) * (1.0 - beta)
     norm = 1.0 / (listed + linear)
     return Blend(listed * norm, linear * norm, 1.0 - plan.SHRINKAGE * listed * norm)

@@ -8,6 +8,7 @@ from sionna.phy.mimo import LinearDetector
 from support import bit_information, draw, gaussian, gaussian_prior, runner
 
 from sionna_mbdf import MBDFDetector
+from sionna_mbdf.baselines import SphereDecoder
 
 
 def double(streams, **options):
@@ -91,3 +92,15 @@ def test_a_silent_stream_leaves_the_others_as_they_are_without_it(engine):
     found = double(4, ordering=[[2, 0, 1, 3]])(*link.inputs)
     alone = double(3, ordering=[[2, 0, 1]])(link.y, link.h[..., :3], link.s)
     assert_allclose(found[:, :3], alone, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("streams", "snr_db", "factor", "bound"), [(4, 22, 5, 2), (4, 22, 20, 2), (8, 20, 5, 4)]
+)
+def test_understated_noise_leaves_the_decisions_to_the_list(engine, streams, snr_db, factor, bound):
+    link = draw(2000, streams, streams, snr_db=snr_db)
+    llrs = runner(MBDFDetector("bit", "app", streams, "qam", 4))(link.y, link.h, link.s / factor)
+    exact = runner(SphereDecoder("bit", "maxlog", streams, "qam", 4, hard_out=True))(*link.inputs)
+    errors, least = np.sum((llrs > 0) != link.bits), np.sum(exact != link.bits)
+    assert least > 20
+    assert errors < bound * least

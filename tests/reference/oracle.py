@@ -206,7 +206,7 @@ def list_odds(h, s, points, precision, typical, candidates):
     power = (h.conj().T @ np.linalg.solve(s, h)).diagonal().real
     window = power * candidates * np.sort(abs(points - points[0]))[1] ** 2
     lost = (power - precision) / (power + 1)
-    return lost**2 * (typical / 0.005 + 1 / (1 + (250 / window) ** 2))
+    return lost**2 * (typical / 0.005 + 1 / (1 / 1.4 + (250 / window) ** 2))
 
 
 def mixed(odds, weights, path_bits, logits, prior):
