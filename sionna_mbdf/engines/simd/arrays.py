@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 
 from . import gathers
-from .control import lane_index, loop, unrolled, var, when
+from .control import lane_index, loop, var, when
 from .functions import any_lane, lane_sum, where
 from .tape import Step, paused
 from .target import WIDTH
@@ -199,27 +199,17 @@ def tabulate(count: Any, entry: Callable[..., Any]) -> Array:
     return array
 
 
-def pick(array: Array, index: Any, count: Any = None) -> Any:
-    """`array[index]` for scratch memory: an entry, or a copy of a row up to `count`.
+def pick(array: Array, index: Any, count: Any = None, start: Any = 0) -> Any:
+    """`array[start + index]` for a row of scratch memory, with an `index` below `count`.
 
-    Where there are few rows, masked loads of them all are several times faster than a gather.
+    Where there are few entries, masked loads of them all are several times faster than a gather.
     """
-    size, *row = array.shape
     if not (isinstance(index, Value) and index.lanes):
-        return array[index]
-    result = scratch(row[0] if row else 1, array.real_dtype, array.dtype in PARTS)
-    count, few = (row[0] if count is None else count) if row else 1, size <= _MOST_MASKED
-
-    def entry(r: Any, i: Any) -> Any:
-        return array[r, i] if row else array[r]
-
-    with when(few):
-        for i in unrolled(count):
-            found = var(entry(0, i))
-            for r in loop(1, size):
-                found.set(where(index == r, entry(r, i), found))
-            result[i] = found
-    with when(~cast(few, "bool")):
-        for i in unrolled(count):
-            result[i] = entry(index, i)
-    return result if row else result[0]
+        return array[start + index]
+    count = array.shape[0] if count is None else count
+    found = var(array[start])
+    for i in loop(1, where(count <= _MOST_MASKED, count, 0)):
+        found.set(where(index == i, array[start + i], found))
+    with when(count > _MOST_MASKED):
+        found.set(array[start + index])
+    return found.get()

@@ -11,16 +11,15 @@ from ...engines.simd import (
     log,
     loop,
     maximum,
+    minimum,
     pick,
     scratch,
+    tabulate,
     var,
     where,
 )
 from .. import equations
-from . import linear
 from .linear import WIDE, Posterior
-
-_DECIDED = 1e30
 
 
 class Branch(NamedTuple):
@@ -67,48 +66,87 @@ def ranked(values: Array, descending: bool) -> Array:
     return streams
 
 
-def factorise(
-    estimate: Posterior,
-    columns: Array,
-    beta: Any,
-    order: Array | Value,
-    branch: Branch,
-    num_weakest: Any = 0,
-) -> None:
-    """Fill `branch`, given the `columns` of A and a whole `order` [K] or only its first stream.
+def _below(a: Any, b: Any) -> Any:
+    """Where the entry (a, b) with a > b lies among those below a diagonal, row by row."""
+    return (a * (a - 1) >> 1) + b
 
-    After a first stream, the branch always takes the strongest one that is left; but the weakest
-    for its first `num_weakest` positions.
+
+class Factoriser:
+    """Factorises the A of an `estimate`, which has these `columns`, in one order after another.
+
+    Each decision takes a row and a column out of A, and the rest closes up. So the matrix shrinks
+    alike in all lanes, and a stream's *place* in it is its rank among those that are left.
     """
-    size, dtype = estimate.error.shape[0], branch.gain.dtype
-    errors, weights = scratch(size, WIDE), scratch(size, WIDE)
-    earlier = scratch((size, size), WIDE, complex=True)  # [stream, position]
-    factors = scratch(size, WIDE, complex=True)
-    errors[()] = estimate.error
-    following, volume = var(0 if isinstance(order, Array) else order, "int32"), var(0.0, dtype)
-    for j in loop(size):
-        stream = clip(order[j], 0, size - 1) if isinstance(order, Array) else following.get()
-        variance = estimate.prior.variance(stream)
-        error = maximum(pick(errors, stream), 1e-16 * variance)
-        q = equations.innovation_variance(error, variance, beta)
-        weight = beta / q
-        branch.stream[j], branch.weight[j], weights[j] = stream, weight, weight
-        branch.gain[j], branch.precision[j] = equations.unbiasing(error, variance, dtype)
-        branch.residual[j] = error / variance
-        volume += log(cast(q / variance, dtype))
-        own = pick(earlier, stream, j)
-        for p in loop(j):
-            factor = own[p] * weights[p]
-            branch.feedback[j, p], factors[p] = factor, factor
-        count = where(j < size - 1, size, 0)
-        column, strongest = pick(columns, stream, count), Best(WIDE, WIDE)
-        for k in loop(count):
-            entry = column[k] - linear.inner(earlier[k], factors, 0, j)
-            left = where(stream == k, _DECIDED, errors[k] - entry.abs2() * weight)
-            earlier[k, j], errors[k] = entry, left
-            weakest = (
-                False if isinstance(num_weakest, int) else (j + 1 < num_weakest) & (left < 1e20)
-            )
-            strongest.offer(where(weakest, left, -left), k)
-        following.set(strongest.along[0])
-    branch.volume[0] = volume
+
+    def __init__(self, estimate: Posterior, columns: Array) -> None:
+        self._estimate, self._size = estimate, estimate.error.shape[0]
+        self._lower = scratch((2, _below(self._size, 0)), WIDE, complex=True)  # A, and what is left
+        for a in loop(self._size):
+            for b in loop(a):
+                self._lower[0, _below(a, b)] = columns[b, a]
+
+    def fill(self, branch: Branch, beta: Any, order: Array | Value, num_weakest: Any = 0) -> None:
+        """Fill `branch`, given a whole `order` [K] or only its first stream.
+
+        After a first stream, the branch always takes the strongest one that is left; but the
+        weakest for its first `num_weakest` positions.
+        """
+        size, dtype = self._size, branch.gain.dtype
+        errors = tabulate(size, self._estimate.error.__getitem__)
+        streams, pivots = tabulate(size, lambda k: cast(k, "int32")), scratch(size, "int32")
+        weighted = scratch(_below(size, 0), dtype, complex=True)  # of each position, β/q·A[:,k]
+        first = clip(order[0], 0, size - 1) if isinstance(order, Array) else order
+        following = var(first, "int32"), var(first, "int32"), var(pick(errors, first))
+        volume = var(0.0, dtype)
+        for j in loop(size):
+            (pivot, stream, error), left = (x.get() for x in following), size - 1 - j
+            variance = self._estimate.prior.variance(stream)
+            error = maximum(error, 1e-16 * variance)
+            q = equations.innovation_variance(error, variance, beta)
+            weight = beta / q
+            branch.stream[j], branch.weight[j], pivots[j] = stream, weight, pivot
+            branch.gain[j], branch.precision[j] = equations.unbiasing(error, variance, dtype)
+            branch.residual[j] = error / variance
+            volume += log(cast(q / variance, dtype))
+            place = var(pivot)
+            for back in loop(j):
+                count, p = left + 1 + back, j - 1 - back
+                branch.feedback[j, p] = pick(weighted, place.get(), count, _below(count, 0))
+                place += cast(place >= pivots[p], "int32")
+            column, best = self._remove(j, pivot, weight), Best(WIDE, "int32", "int32", WIDE)
+            for kept, start in zip(best.along, (0, stream, error), strict=True):
+                kept.set(start)
+            for a in loop(left):
+                stays, entry = a < pivot, column[a]
+                weighted[_below(left, a)] = entry * weight
+                streams[a] = own = where(stays, streams[a], streams[a + 1])
+                errors[a] = rest = where(stays, errors[a], errors[a + 1]) - entry.abs2() * weight
+                if isinstance(order, Array):
+                    merit = cast(own == order[j + 1], WIDE)
+                else:
+                    weakest = False if isinstance(num_weakest, int) else j + 1 < num_weakest
+                    merit = where(weakest, rest, -rest)
+                best.offer(merit, a, own, rest)
+            for x, value in zip(following, best.along, strict=True):
+                x.set(value)
+        branch.volume[0] = volume
+
+    def _remove(self, j: Value, pivot: Value, weight: Value) -> Array:
+        """Decide the stream at the place `pivot`. Returns its column, without its own entry."""
+        old, new, left = self._lower[minimum(j, 1)], self._lower[1], self._size - 1 - j
+        column = scratch(self._size, WIDE, complex=True)
+        for a in loop(left):
+            found = var(old[_below(a + 1, 0)])
+            for b in loop(1, a + 1):
+                found.set(where(b == pivot, old[_below(a + 1, b)], found))
+            for b in loop(a + 1, left + 1):
+                found.set(where(b == pivot, old[_below(b, a)].conj(), found))
+            column[a] = found
+        for a in loop(1, left):
+            factor, stays, before = column[a] * -weight, a < pivot, var(old[_below(a + 1, 0)])
+            for b in loop(a):
+                after = old[_below(a + 1, b + 1)]
+                entry = where(stays, old[_below(a, b)], where(b < pivot, before, after))
+                new[_below(a, b)] = entry.plus_product(factor, column[b].conj())
+                before.set(after)
+        return column

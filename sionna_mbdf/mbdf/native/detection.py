@@ -103,13 +103,13 @@ class Detector:
         # The first branch keeps a place of its own, since later stages follow its order.
         kept = Branch.allocate(where(shared == 0, 2, num_branches), size, alphabet.dtype)
         with when(fresh):
-            columns = linear.covariance(estimate)
+            factoriser = branches.Factoriser(estimate, linear.covariance(estimate))
             starts = order or branches.ranked(estimate.error, search.first == "weakest")
         for index in loop(num_branches):
             branch = kept.at(where((shared == 0) & (index > 0), 1, index))
             with when(fresh):
                 weakest = where(index == 0, search.num_weakest, 0) if search.num_weakest > 1 else 0
-                branches.factorise(estimate, columns, beta[index], starts[index], branch, weakest)
+                factoriser.fill(branch, beta[index], starts[index], weakest)
             plain: Any = True
             if search.extra_survivors is not None:
                 plain = index != search.extra_branch(num_branches)

@@ -46,8 +46,9 @@ def _sanitised(estimate: Posterior, whole: bool) -> tuple[Posterior, Any]:
 def _greedy(estimate: Posterior, columns: Array, weakest: bool, orders: Array) -> None:
     branch = Branch.allocate(1, orders.shape[1], WIDE).at(0)
     starts = branches.ranked(estimate.error, weakest)
+    factoriser = branches.Factoriser(estimate, columns)
     for index in loop(orders.shape[0]):
-        branches.factorise(estimate, columns, 1.0, starts[index], branch)
+        factoriser.fill(branch, 1.0, starts[index])
         orders[index] = branch.stream
 
 
