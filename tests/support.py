@@ -8,6 +8,7 @@ import numpy as np
 from sionna.phy.mapping import pam, qam
 
 from sionna_mbdf import backend
+from sionna_mbdf.engines import simd
 from sionna_mbdf.layers import engine
 
 MODES = ("eager",) if backend.TORCH else backend.MODES
@@ -103,3 +104,14 @@ def gradients(loss, inputs, weights=(), mode="eager", precision="single"):
         return [tf.convert_to_tensor(g) for g in tape.gradient(value, [*args, *values])]
 
     return [to_numpy(g) for g in backend.compiled(differentiate, mode)(*tensors)]
+
+
+@simd.kernel
+def power(x, count, out):
+    """A kernel that takes as long as `count` says."""
+    for task in simd.tasks(simd.blocks(x.shape[0])):
+        rows = simd.lane_rows(task, x.shape[0])
+        base, result = x[rows], simd.var(1.0, "float64")
+        for _ in simd.loop(count):
+            result *= base
+        out[rows] = result

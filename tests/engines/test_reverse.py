@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import power
 
 from sionna_mbdf.engines import simd
 from sionna_mbdf.engines.simd import kernels
@@ -71,16 +72,6 @@ def test_sums_over_tasks_do_not_depend_on_the_threads():
     for found in runs[1:]:
         assert_array_equal(found[0], runs[0][0])
         assert_array_equal(found[1], runs[0][1])
-
-
-@simd.kernel
-def power(x, count, out):
-    for task in simd.tasks(simd.blocks(x.shape[0])):
-        rows = simd.lane_rows(task, x.shape[0])
-        base, result = x[rows], simd.var(1.0, "float64")
-        for _ in simd.loop(count):
-            result *= base
-        out[rows] = result
 
 
 @pytest.mark.parametrize("is_exclusive", [False, True])

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ... import _interrupts
 from ..common import NativeFn
 
 TESTED = ("2.20", "2.21", "2.22")
@@ -45,6 +46,7 @@ TYPES = {
 }
 _DTYPES = {code: np.dtype(name) for name, (code, _) in TYPES.items()}
 _CANCELLED, _UNKNOWN = 1, 2
+_RUNS_GRAPHS = "quick_execute"  # the function of TensorFlow in which a graph's caller waits
 _HEAD: list[Any] = [("struct_size", c_size_t), ("extension", c_void_p)]
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 
@@ -147,8 +149,8 @@ class Callback:
 _callbacks: weakref.WeakValueDictionary[int, Callback] = weakref.WeakValueDictionary()
 
 # XLA's entry point. A ctypes callback would return an arbitrary pointer if Ctrl-C arrived before
-# its first line; this one does the work again and leaves the interrupt to the program's caller.
-# A second interrupt cancels the program, and so does a closed `_Gate`.
+# its first line; this one cancels the program, and raises the interrupt in the main thread.
+# A closed `_Gate` cancels it too.
 _ENTRY = """
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
@@ -156,15 +158,8 @@ declare ptr @PyObject_CallFunction(ptr, ptr, ...)
 declare ptr @PyLong_AsVoidPtr(ptr)
 declare void @Py_DecRef(ptr)
 declare void @PyErr_Clear()
-declare void @PyErr_SetInterrupt()
+declare i32 @PyThreadState_SetAsyncExc(i64, ptr)
 @one_pointer = constant [2 x i8] c"n\\00"
-
-define private ptr @handle(ptr %frame) {{
-  %result = call ptr (ptr, ptr, ...) @PyObject_CallFunction(
-      ptr inttoptr (i64 {handle} to ptr), ptr @one_pointer, ptr %frame)
-  call void @PyErr_Clear()
-  ret ptr %result
-}}
 
 define ptr @entry(ptr %frame) {{
 start:
@@ -174,24 +169,19 @@ start:
   br i1 %open, label %enter, label %refuse
 enter:
   %lock = call i32 @PyGILState_Ensure()
-  %first = call ptr @handle(ptr %frame)
-  %interrupted = icmp eq ptr %first, null
-  br i1 %interrupted, label %again, label %done
-again:
-  %second = call ptr @handle(ptr %frame)
-  %twice = icmp eq ptr %second, null
-  br i1 %twice, label %cancel, label %pass_on
-pass_on:
-  call void @PyErr_SetInterrupt()
-  br label %done
+  %result = call ptr (ptr, ptr, ...) @PyObject_CallFunction(
+      ptr inttoptr (i64 {handle} to ptr), ptr @one_pointer, ptr %frame)
+  %interrupted = icmp eq ptr %result, null
+  br i1 %interrupted, label %cancel, label %done
 done:
-  %result = phi ptr [%first, %enter], [%second, %pass_on]
   %status = call ptr @PyLong_AsVoidPtr(ptr %result)
   call void @Py_DecRef(ptr %result)
   call void @PyGILState_Release(i32 %lock)
   atomicrmw sub ptr inttoptr (i64 {inside} to ptr), i64 1 seq_cst
   ret ptr %status
 cancel:
+  call void @PyErr_Clear()
+  call i32 @PyThreadState_SetAsyncExc(i64 {main}, ptr inttoptr (i64 {interrupt} to ptr))
   call void @PyGILState_Release(i32 %lock)
   br label %refuse
 refuse:
@@ -200,6 +190,14 @@ refuse:
   ret ptr %error
 }}
 """
+
+
+class CancelledError(KeyboardInterrupt):
+    """Ctrl-C has ended a graph.
+
+    It is raised while TensorFlow makes its own error of this name. Under another name, pybind11
+    would replace both by a `RuntimeError` on Python 3.11.
+    """
 
 
 class _Gate:
@@ -233,6 +231,8 @@ class _Handler:
             inside=ctypes.addressof(self._inside),
             closed=ctypes.addressof(self._closed),
             handle=id(self._bound),
+            main=threading.main_thread().ident,
+            interrupt=id(CancelledError),
             create_error=ctypes.cast(api.create_error, c_void_p).value,
             cancelled=ctypes.addressof(self._cancelled),
         )
@@ -262,7 +262,8 @@ class _Handler:
                 token, *inputs = frame.inputs.views()
                 if (callback := _callbacks.get(int(token))) is None:
                     raise LookupError("this graph holds host code of another process")
-                callback.native_fn(*inputs, *frame.outputs.views())
+                with _interrupts.relayed(_RUNS_GRAPHS):
+                    callback.native_fn(*inputs, *frame.outputs.views())
         except Exception as error:
             text = f"{type(error).__name__}: {error}".encode(errors="replace")
             failure = _NewError(ctypes.sizeof(_NewError), None, text, _UNKNOWN)

@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from ... import _interrupts
+
 
 class _Offer:
     """A share in a job. Whoever holds `busy` first, a helper or the caller, settles it."""
@@ -99,11 +101,11 @@ def _on_openmp(job: Callable[[], None], num_threads: int) -> None:
 def together(job: Callable[[], None], num_threads: int, stop: Callable[[], None] | None) -> None:
     """Run `job` on up to `num_threads` threads. One run must be able to do it all.
 
-    Python handles Ctrl-C only in its main thread, between calls. So if `stop` can end the job
-    early, that thread leaves it to the helpers and waits.
+    Python handles Ctrl-C only between calls. So if `stop` can end the job early, a thread that
+    would get it leaves the job to the helpers and waits.
     """
     is_main = threading.current_thread() is threading.main_thread()
-    waits = is_main and stop is not None
+    waits = stop is not None and _interrupts.reach_this_thread()
     if is_main and not waits and num_threads > 1 and not _helpers.is_forked and _openmp():
         return _on_openmp(job, num_threads)
     offers = [_Offer(job) for _ in range(num_threads - (not waits))]
@@ -111,10 +113,10 @@ def together(job: Callable[[], None], num_threads: int, stop: Callable[[], None]
     try:
         for offer in offers:
             _helpers.offers.put(offer)
-        if not waits:
+        if waits:
+            _interrupts.wait(offers[0].done)
+        else:
             job()
-        while waits and not offers[0].done.wait(0.1):
-            pass
     except BaseException:
         if stop is not None:
             stop()
