@@ -1,8 +1,10 @@
 """The decorator that traces, compiles and calls a kernel, or its backward pass."""
 
+import contextlib
 import ctypes
 import dataclasses
 import functools
+import gc
 import itertools
 import os
 import threading
@@ -84,6 +86,19 @@ def _traced(x: Any, words: Iterator[Value], trace: Trace, duals: list[Array]) ->
     return dataclasses.replace(x, **varying) if varying else x
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """A trace's many objects would start collections that walk over the whole backend."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_uncollected()
 def _text(function: Callable[..., None], arguments: tuple[Any, ...]) -> str:
     with Trace() as trace:
         b, duals = trace.setup, list[Array]()

@@ -6,6 +6,7 @@ integers become floats only beside a float `Value` or by `cast`.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ COMPLEX = {real: whole for whole, real in PARTS.items()}
 _RANKS = list(TYPES)
 
 
+@functools.cache
 def llvm_type(dtype: str, lanes: bool) -> ir.Type:
     """LLVM's type for a real `dtype`."""
     return ir.VectorType(TYPES[dtype], WIDTH) if lanes else TYPES[dtype]
@@ -200,8 +202,15 @@ def builder(*operands: Value) -> ir.IRBuilder:
 
 def constant(number: Any, dtype: str, lanes: bool = False) -> Value:
     """A Python number as a value."""
-    number = float(number) if dtype.startswith("float") else int(number)
-    return Value(llvm_type(dtype, lanes)([number] * WIDTH if lanes else number), dtype, True)
+    text = float(number).hex() if dtype.startswith("float") else int(number)  # -0.0 is not 0.0
+    return Value(_literal(text, dtype, lanes), dtype, True)
+
+
+@functools.lru_cache(1024)
+def _literal(text: int | str, dtype: str, lanes: bool) -> ir.Constant:
+    """Shared, since llvmlite is slow to spell a vector."""
+    number = TYPES[dtype](float.fromhex(text) if isinstance(text, str) else text)
+    return llvm_type(dtype, lanes)([number] * WIDTH) if lanes else number
 
 
 def cast(x: Any, dtype: str) -> Any:
