@@ -43,6 +43,8 @@ class Trace:
         self.task: tuple[Any, ir.Value] | None = None
         self._used = I64(ALIGNMENT)
         self._callers_mode = self.setup.alloca(I32)
+        # This aligns the frame. Spilled vectors would straddle cache lines, and by chance pages.
+        self._callers_mode.align = ALIGNMENT
         if target.X86:  # TensorFlow's threads flush denormals and Python's do not: make all alike
             mode = self.setup.alloca(I32)
             self.setup.store(I32(_FLUSH_DENORMALS), mode)
