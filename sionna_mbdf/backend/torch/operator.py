@@ -21,6 +21,7 @@ from .compilers import fixed_sizes, is_transformed, unconverted
 
 T = TypeVar("T")
 
+_numbers = itertools.count()
 _methods: dict[str, Callable[..., Any]] = {}
 _handles: "weakref.WeakValueDictionary[str, Handle]" = weakref.WeakValueDictionary()
 _plans: "weakref.WeakValueDictionary[str, _Plan]" = weakref.WeakValueDictionary()
@@ -39,7 +40,8 @@ class _Plan:
     """One way of calling a layer: the method, and how its tensors are nested."""
 
     def __init__(self, layer: Any, method: Callable[..., Any], nest: Any) -> None:
-        self.layer, self._method, self._nest, self.name = layer, method, nest, uuid.uuid4().hex
+        self.layer, self._method, self._nest = layer, method, nest
+        self.name = str(next(_numbers))  # alike in each run of a program, for Inductor's cache
         self._is_one_kernel = True  # until a call shows otherwise
         _plans[self.name] = self
 
