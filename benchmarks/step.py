@@ -1,8 +1,9 @@
 """A training step beside that of Sionna's LMMSE: the loss, and its gradients for y, h and β.
 
-python benchmarks/step.py [speed] [memory] [start]
+python benchmarks/step.py [speed] [iterations] [memory] [start]
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -12,14 +13,24 @@ from pathlib import Path
 from typing import Any
 
 from common import backend, detector, print_row, print_table
+from keras import ops
 from speed import PEER_MODES, Case, compare, inputs_for, measure
+
+from sionna_mbdf import IterativeReceiver, SISOConvDecoder
+
+# isort: split
+from sionna.phy.fec.conv import ConvEncoder
 
 VECTORS = 4096
 
 
 def step(name: str, streams: int) -> Callable[..., Any]:
-    """A detector's step. On PyTorch it returns the loss, whose backward pass `speed` times too."""
-    block = detector(name, streams, 4)
+    """The step of a detector for 16-QAM."""
+    return step_of(detector(name, streams, 4))
+
+
+def step_of(block: Any) -> Callable[..., Any]:
+    """A block's step. On PyTorch it returns the loss, whose backward pass `speed` times too."""
     if backend.TORCH:
         import torch
 
@@ -39,9 +50,10 @@ def step(name: str, streams: int) -> Callable[..., Any]:
     return gradients
 
 
-def watched(antennas: int, streams: int, size: int = VECTORS) -> list[Any]:
+def watched(antennas: int, streams: int, batch: tuple[int, ...] = (VECTORS,)) -> list[Any]:
     """Inputs of which y and h get a gradient."""
-    y, h, s = inputs_for(antennas, streams, size=size)
+    y, h, s = inputs_for(antennas, streams, size=math.prod(batch))
+    y, h = (ops.reshape(x, (*batch, *x.shape[1:])) for x in (y, h))
     return [y.requires_grad_(), h.requires_grad_(), s] if backend.TORCH else [y, h, s]
 
 
@@ -59,9 +71,18 @@ def speed() -> None:
         compare(f"{streams} on {antennas}", cases, rounds=9)
 
 
+def iterations() -> None:
+    """Five iterations with the (7,5) code at 4×4, and a codeword on each stream of 128 vectors."""
+    decoder = SISOConvDecoder(ConvEncoder(gen_poly=("111", "101"), terminate=True), hard_out=False)
+    block = IterativeReceiver(detector("MBDF", 4, 4), decoder, num_iter=5)
+    measure("Five iterations", [Case("MBDF", step_of(block), watched(4, 4, (VECTORS // 128, 128)))])
+
+
 def memory() -> None:
     """A large batch."""
-    measure("8×8, 25,600 vectors", [Case("MBDF", step("MBDF", 8), watched(8, 8, 25600))], rounds=1)
+    measure(
+        "8×8, 25,600 vectors", [Case("MBDF", step("MBDF", 8), watched(8, 8, (25600,)))], rounds=1
+    )
 
 
 def start() -> None:
@@ -85,5 +106,6 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("speed", "memory", "start"):
-        {"speed": speed, "memory": memory, "start": start}[section]()
+    sections = {"speed": speed, "iterations": iterations, "memory": memory, "start": start}
+    for section in sys.argv[1:] or sections:
+        sections[section]()
