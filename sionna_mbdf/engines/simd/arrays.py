@@ -199,17 +199,23 @@ def tabulate(count: Any, entry: Callable[..., Any]) -> Array:
     return array
 
 
-def pick(array: Array, index: Any, count: Any = None, start: Any = 0) -> Any:
-    """`array[start + index]` for a row of scratch memory, with an `index` below `count`.
+def pick(array: Array, index: Any, count: Any = None, start: Any = 0, at: Any = ()) -> Any:
+    """`array[start + index, *at]` for an entry of scratch memory, with an `index` below `count`.
 
     Where there are few entries, masked loads of them all are several times faster than a gather.
     """
-    if not (isinstance(index, Value) and index.lanes):
-        return array[start + index]
+
+    def entry(i: Any) -> Any:
+        return array[start + i, *at]
+
     count = array.shape[0] if count is None else count
-    found = var(array[start])
-    for i in loop(1, where(count <= _MOST_MASKED, count, 0)):
-        found.set(where(index == i, array[start + i], found))
-    with when(count > _MOST_MASKED):
-        found.set(array[start + index])
+    is_few = count <= _MOST_MASKED
+    if not (isinstance(index, Value) and index.lanes) or is_few is False:
+        return entry(index)
+    found = var(entry(0))
+    for i in range(1, count) if is_few is True else loop(1, where(is_few, count, 0)):
+        found.set(where(index == i, entry(i), found))
+    if is_few is not True:
+        with when(~is_few):
+            found.set(entry(index))
     return found.get()

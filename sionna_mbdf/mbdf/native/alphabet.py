@@ -15,6 +15,7 @@ from ...engines.simd import (
     log,
     loop,
     maximum,
+    pick,
     scratch,
     spread,
     tabulate,
@@ -120,15 +121,17 @@ class Alphabet:
         """What one stream can send. If lanes differ in it, its tables are gathered once."""
         size, gathered = self.factor_size, isinstance(stream, Value) and stream.lanes
 
-        def own(values: Array) -> Array:
-            return tabulate(size, lambda i: values[i]) if gathered else values
+        def own(values: Array, *at: int) -> Array:
+            if not gathered:
+                return values[stream, *at]
+            return tabulate(size, lambda i: pick(values, stream, at=(*at, i)))
 
         points = self.points
         if points is not None:
-            points = points[0] if self.sizes is None else own(points[stream])
+            points = points[0] if self.sizes is None else own(points)
         factors: list[Factor] = []
         for f, part in enumerate(("re", "im")[: self.num_factors]):
-            table = None if self.tables is None else own(self.tables[stream, f])
+            table = None if self.tables is None else own(self.tables, f)
             parts = ("re", "im") if self.geometry.kind == "cloud" else (part,)
             common = size, parts, table, self.dtype
             spacing = self.geometry.spacing
@@ -229,7 +232,7 @@ class Choices:
 
     def _looked_up(self, rows: Sequence[Value]) -> Decision:
         pairs = zip(self.factors, rows, strict=True)
-        return self._decision(rows, [None if f.table is None else f.table[r] for f, r in pairs])
+        return self._decision(rows, [f.table and pick(f.table, r) for f, r in pairs])
 
     def _decision(self, rows: Sequence[Value], priors: Sequence[Any]) -> Decision:
         pairs = list(zip(self.factors, rows, strict=True))
