@@ -32,7 +32,7 @@ class Written(Exception):
 def text_of(call, monkeypatch):
     """The first kernel of `call`, written anew and not run."""
 
-    def stop(text, title):
+    def stop(text, title, briefly):
         raise Written(text)
 
     with monkeypatch.context() as patch, pytest.raises(Written) as caught:
@@ -74,7 +74,7 @@ def test_kernels_compile_for_other_machines(triple, cpu, monkeypatch):
     names = ["detector", "ldpc", "decoder"] if "linux" in triple else ["detector"]
     calls = [lambda k=KINDS[x]: k.build(1.0)(*k.inputs) for x in names]
     for call in (*calls, backward):
-        code = compiler._compile(text_of(call, monkeypatch))
+        code = compiler._compile(text_of(call, monkeypatch), briefly=call is backward)
         assert ("vmulp" if target.X86 else "fmul") in code
         called = re.findall(r"^\s+(?:bl|callq)\s+(\w+)|movabsq\s+\$([a-z_]\w+)", code, re.MULTILINE)
         names = {a or b for a, b in called}
@@ -88,9 +88,9 @@ def test_machines_that_share_a_cache_keep_their_code_apart(name, value, tmp_path
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     text = text_of(lambda: mixed(*np.ones((2, 9))), monkeypatch)
     for _ in range(2):
-        compiler.load(text, "mixed")
+        compiler.load(text, "mixed", briefly=False)
     monkeypatch.setattr(target, name, value)
-    compiler.load(text, "mixed")
+    compiler.load(text, "mixed", briefly=False)
     assert len(list(tmp_path.rglob("*.bin"))) == 2
 
 

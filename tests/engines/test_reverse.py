@@ -161,3 +161,24 @@ def test_ctrl_c_ends_a_long_call_before_its_tasks_are_done(num_threads):
         power(x, np.int64(10**6), out, num_threads=num_threads)
     done.set()
     assert 0 < out.mean() < 0.5
+
+
+@pytest.mark.parametrize("count", [1, 3, simd.WIDTH // 2, simd.WIDTH // 2 + 1, 40])
+@pytest.mark.parametrize("is_static", [False, True])
+def test_a_pick_among_few_or_many_entries_is_a_gather(count, is_static):
+    @simd.kernel
+    def picked(x, index, out):
+        for task in simd.tasks(simd.blocks(x.shape[0])):
+            rows, table = simd.lane_rows(task, x.shape[0]), simd.scratch(x.shape[1:], "float64")
+            table[()] = x[rows]
+            size = count if is_static else x.shape[1] - 2
+            out[rows] = simd.pick(table, index[rows], size, start=2, at=(1,))
+
+    rng = np.random.default_rng(count)
+    x, index = rng.normal(size=(37, count + 2, 2)), rng.integers(count, size=37, dtype=np.int32)
+    out, upstream, expected = np.empty(37), rng.normal(size=37), np.zeros_like(x)
+    place = np.arange(37), 2 + index, 1
+    expected[place] = upstream
+    picked(x, index, out)
+    assert_array_equal(out, x[place])
+    assert_array_equal(backward(picked, [x, index], upstream)[0], expected)

@@ -45,21 +45,31 @@ def _machine() -> llvm.TargetMachine:
     )
 
 
-def _compile(text: str) -> bytes:
+def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine, briefly: bool) -> None:
+    """A few passes take half the time of LLVM's own sequence, which speeds up gathers in loops."""
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = False
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    if briefly:
+        passes.add_sroa_pass()
+        passes.add_aggressive_dce_pass()
+        passes.add_loop_rotate_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, options))
+    if not briefly:
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getFunctionPassManager().run(module.get_function(ENTRY), builder)
+
+
+def _compile(text: str, briefly: bool) -> bytes:
     machine = _machine()
     # A context of its own, since Numba may be at work in the global one.
     module = llvm.parse_assembly(text, llvm.create_context())
     module.data_layout = str(machine.target_data)
     module.verify()
-    # These few passes give kernels as fast as LLVM's standard pipelines do, in half the time.
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_always_inliner_pass()
-    passes.add_sroa_pass()
-    passes.add_aggressive_dce_pass()
-    passes.add_loop_rotate_pass()
-    passes.add_instruction_combine_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    _optimise(module, machine, briefly)
     # Loop strength reduction takes most of the time, and makes no kernel faster. Its switch is
     # shared with Numba.
     llvm.set_option("sionna-mbdf", "-disable-lsr=true")
@@ -91,7 +101,7 @@ def _write(name: str, code: bytes) -> None:
             draft.replace(folder / name)
 
 
-def load(text: str, title: str) -> Callable[..., int]:
+def load(text: str, title: str, briefly: bool) -> Callable[..., int]:
     """The kernel that `text` defines. It runs without Python's lock. Not thread-safe."""
     key = repr((text, target.CPU, target.FEATURES, llvmlite.__version__))
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + ".bin"
@@ -100,7 +110,7 @@ def load(text: str, title: str) -> Callable[..., int]:
         if title not in _announced and sys.stderr is not None:
             _announced.add(title)
             print(f"sionna-mbdf: compiling '{title}' for this CPU, once.", file=sys.stderr)
-        code = _compile(text)
+        code = _compile(text, briefly)
         _write(name, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

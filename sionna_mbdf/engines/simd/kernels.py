@@ -128,11 +128,11 @@ def _both_ways(run: Callable[[], None], duals: list[Array], words: Any, trace: T
 
 
 class _Compiled:
-    """A kernel's machine code."""
+    """A kernel's machine code. That of a backward pass is long, and optimised only briefly."""
 
-    def __init__(self, function: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., None], arguments: Any, backward: bool) -> None:
         self._name, self._checked = function.__name__, target.checks_bounds()
-        self._run = compiler.load(_text(function, arguments), self._name)
+        self._run = compiler.load(_text(function, arguments), self._name, briefly=backward)
         self._stack_size = _SMALLEST_STACK
 
     def run(self, words: list[int], num_threads: int, work: float) -> bool:
@@ -200,7 +200,7 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
         if key not in compiled:
             with _compiling:
                 if key not in compiled:
-                    compiled[key] = _Compiled(function, arguments)
+                    compiled[key] = _Compiled(function, arguments, bool(duals))
         if duals:
             compiled[key].run_backward(words, duals, num_threads, 5 * work)
         else:
