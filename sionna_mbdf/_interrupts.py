@@ -50,6 +50,7 @@ def reach_this_thread() -> bool:
 def _swallows_ctrl_c(done: threading.Event) -> bool:
     """Wait a little, and tell whether the signal came. Python's handler does not get it."""
     source, sink = os.pipe()
+    os.set_blocking(source, False)  # a forked child may hold the other end
     with open(source, "rb") as heard:
         with open(sink, "wb") as told:
             faulthandler.register(signal.SIGINT, told, all_threads=False)
