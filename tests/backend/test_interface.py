@@ -15,7 +15,10 @@ OUTSIDE = {
     for path in PACKAGE.rglob("*.py")
     if "backend" not in path.relative_to(PACKAGE).parts
 }
-STANDARD_LIBRARY = {"_replace", "_asdict", "_fields", "_make", "_negative_number_matcher", "_exit"}
+STANDARD_LIBRARY = {
+    *("_replace", "_asdict", "_fields", "_make"),
+    *("_negative_number_matcher", "_exit", "_current_frames"),
+}
 
 
 def nodes(path):
