@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from support import MODES, power, runner
 
-from sionna_mbdf import backend
+from sionna_mbdf import _interrupts, backend
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 SIZE = 2**14
@@ -78,3 +78,14 @@ def test_it_is_for_the_main_thread_and_not_for_the_graph_of_another():
         with pytest.raises(KeyboardInterrupt):
             time.sleep(60)
         assert_array_equal(result.result(), X)
+
+
+def test_listening_ends_while_another_holds_the_pipe(monkeypatch):
+    source, sink = os.pipe()
+    copy = os.dup(sink)  # as a forked child has
+    monkeypatch.setattr(os, "pipe", lambda: (source, sink))
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            assert pool.submit(_interrupts._swallows_ctrl_c, threading.Event()).result(30) is False
+        finally:
+            os.close(copy)
