@@ -23,7 +23,8 @@ from common import (
 VECTORS = 8192
 PEERS = ["LMMSE", "EP", "K-Best 16", "K-Best 64"]
 BASELINES = ["QRD-M 8", "QRD-M 32"]
-LABEL_OFFSETS = {"QRD-M 8": (-24, -3), "QRD-M 32": (0, 6), "K-Best 64": (28, -3)}  # in points
+# In points.
+LABEL_OFFSETS = {"2, 9": (-14, -3), "QRD-M 8": (-24, -3), "QRD-M 32": (0, 6), "K-Best 64": (28, -3)}
 SETTINGS = {  # (streams, SNR in dB): our (branches, candidates); the last is the default
     (4, 17): [(1, 1), (1, 9), (4, 9)],
     (8, 15): [(1, 9), (2, 9), (8, 9)],
