@@ -111,7 +111,7 @@ def record(rng: np.random.Generator) -> np.ndarray:
     out = np.empty((count, streams, NUM_FEATURES + 4 * num_bits), np.float32)
     weights = Weights(theta, blend=np.zeros(blend.NUM_WEIGHTS, np.float32))
     plan = plan.for_size(antennas, streams, branches)
-    vectors.detect(detection.Options(plan, weights), inputs, out, 1)
+    vectors.detect(detection.Options(plan, weights, np.int64(branches)), inputs, out, 1)
 
     masses = out[..., NUM_FEATURES:].reshape(count, streams, 2, num_bits, 2)
     masses = np.where(signs[:, :, None, :, None] > 0, masses, masses[..., ::-1])
@@ -124,7 +124,11 @@ def record(rng: np.random.Generator) -> np.ndarray:
     bits = np.stack([*columns, prior], -1)
     bits = np.pad(bits, [(0, 0), (0, 0), (0, MOST_BITS - num_bits), (0, 0)])
     errors = 1.5 if "evm" in options else 3.0 if "understated" in options else 0.0
-    parts = out[..., :NUM_FEATURES], np.tile([beta, errors], (count, streams, 1)), bits
+    parts = (
+        out[..., :NUM_FEATURES],
+        np.tile([equations.branch_beta(beta, search), errors], (count, streams, 1)),
+        bits,
+    )
     return np.concatenate([x.reshape(symbols.size, -1) for x in parts], 1, dtype=np.float32)
 
 

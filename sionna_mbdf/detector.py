@@ -4,6 +4,7 @@ import functools
 import reprlib
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from .layers.base import register
 from .layers.branching import BranchingDetector, scale
 from .layers.prepared import Prepared
 from .mbdf import blend
-from .mbdf.plan import MAX_PATHS, Format, Geometry, Plan, Search
+from .mbdf.plan import CUSTOM_SURVIVORS, MAX_PATHS, MERGED_STREAMS, Format, Geometry, Plan, Search
 from .ordering import StrongestFirstOrdering, VBLASTOrdering, WeakestFirstOrdering, _resolve
 
 # These rules fall out of the factorisation, so they cost no pass of their own.
@@ -31,6 +32,11 @@ def _first_stream(ordering: Any) -> Literal["weakest", "strongest"] | None:
     """Where a rule of `_FIRST` starts. A subclass counts, unless it has a `call` of its own."""
     kinds = (kind for kind in _FIRST if isinstance(ordering, kind))
     return next((_FIRST[kind] for kind in kinds if type(ordering).call is kind.call), None)
+
+
+def _is_per_branch(beta: Any) -> bool:
+    shape = backend.to_numpy(beta).shape
+    return len(shape) == 1 or (len(shape) == 2 and shape[0] > 1)
 
 
 @functools.lru_cache(256)
@@ -76,16 +82,17 @@ class MBDFDetector(BranchingDetector):
         By default one per stream, or as many as `ordering` gives; with survivors, one.
     num_survivors : int, optional
         Let every path of a branch try its nearest points for each stream, and keep this many of
-        the best: the M-algorithm. From about 12 streams on, 32 is nearly as good as the default,
-        and several times faster.
+        the best: the M-algorithm.
     num_candidates : int, optional
         Points tried for the first stream of a branch; 1 is plain decision feedback. For QAM,
         square numbers are the fast ones. By default 9, or 25 if the modulations differ and one
         has 64 points or more: at an SNR that suits the others, its posterior is wide.
-    num_stages : int
-        Each further stage decides every stream again with the others cancelled.
-    beta : float or one float per branch, in [0, 1]
-        Initial feedback weight: 0 is linear MMSE and 1 is full feedback. Trainable.
+    num_stages : int, optional
+        Each stage after the first decides every stream again with the others cancelled.
+    beta : float, [num_branches], [1,num_streams] or [num_branches,num_streams], in [0, 1]
+        Initial feedback weight: 0 is linear MMSE and 1 is full feedback. A stream whose
+        transmitter distorts has β = 1 − EVM². Trainable, in the shape given; a single number
+        becomes one per branch.
     ordering : optional
         A layer or a name from `sionna_mbdf.ordering`, a list of permutations, or any Keras
         layer that maps `(h, s)` to permutations [...,L,K]. All get the same search. But
@@ -119,6 +126,11 @@ class MBDFDetector(BranchingDetector):
         Make the weights of the blend's small network trainable, to fit them to one's own link.
     blend_weights : list of float, optional
         Those weights, as `get_config` gives them after training. By default the fitted ones.
+    auto_search : bool, optional
+        Fit the search to the problem: one branch with survivors for many streams, all points for
+        two streams of up to 16 points, and survivors and a second stage for a custom
+        constellation. It is on unless `ordering` or a `num_` option of the search is given or,
+        from 12 streams on, a β per branch.
 
     Input
     -----
@@ -161,8 +173,8 @@ class MBDFDetector(BranchingDetector):
         *,
         num_branches: int | None = None,
         num_candidates: int | None = None,
-        num_stages: int = 1,
-        beta: float | Sequence[float] = 1.0,
+        num_stages: int | None = None,
+        beta: Any = 1.0,
         ordering: Any = None,
         list_weight: float | None = None,
         soft_feedback: bool | None = None,
@@ -176,6 +188,7 @@ class MBDFDetector(BranchingDetector):
         train_llr_scale: bool = False,
         train_blend: bool = False,
         blend_weights: Sequence[float] | None = None,
+        auto_search: bool | None = None,
         **kwargs: Any,
     ) -> None:
         modulation = constellation_type, num_bits_per_symbol, constellation
@@ -184,15 +197,21 @@ class MBDFDetector(BranchingDetector):
             output, demapping_method, num_streams, *modulation, hard_out, precision, **kwargs
         )
         self.engine = engines.checked(engine)
+        if auto_search is None:
+            given = num_branches, num_candidates, num_stages, num_survivors, ordering
+            keeps_branches = self.num_streams >= MERGED_STREAMS and _is_per_branch(beta)
+            auto_search = all(x is None for x in given) and not keeps_branches
+        custom = checks.flag("auto_search", auto_search) and self._modulation.kind == "custom"
+        if num_stages is None:
+            num_stages = 2 if custom else 1
         if num_survivors is not None:
             num_survivors = checks.count("num_survivors", num_survivors, MAX_PATHS // 4)
         if ordering is None:
             ordering = "weakest_first" if num_survivors is None else "strongest_first"
         branches = _resolve(ordering, num_branches, self.num_streams, self.precision, engine)
-        self._add_branches(*branches, num_stages, beta, per_stream=False)
+        self._add_branches(*branches, num_stages, beta, shared_rows=True)
         if num_candidates is None:
-            mixed = isinstance(bits := self.num_bits_per_symbol, tuple) and min(bits) < max(bits)
-            num_candidates = 25 if mixed and self._modulation.num_bits >= 6 else 9
+            num_candidates = self._default_candidates(auto_search)
         self.num_candidates = checks.count("num_candidates", num_candidates)
         self.num_survivors = num_survivors
         if list_weight is not None:
@@ -203,6 +222,11 @@ class MBDFDetector(BranchingDetector):
         self._search = Search(
             self.num_candidates, self.num_stages, list_weight, soft_feedback, num_survivors, first
         )
+        if auto_search and num_survivors is None and not self._search.is_plain:
+            extra = CUSTOM_SURVIVORS if custom else None
+            self._search = replace(
+                self._search, extra_survivors=extra, may_merge=not self._needs_orders
+            )
         self._check_paths()
         self._add_scale("noise_scale", noise_scale, train_noise_scale)
         self._add_scale("llr_scale", llr_scale, train_llr_scale)
@@ -213,7 +237,14 @@ class MBDFDetector(BranchingDetector):
             soft_feedback=soft_feedback,
             num_survivors=num_survivors,
             engine=engine,
+            auto_search=bool(auto_search),
         )
+
+    def _default_candidates(self, auto_search: bool) -> int:
+        most, bits = self._modulation.num_bits, self.num_bits_per_symbol
+        if auto_search and (self.num_streams, most) == (2, 4):
+            return 16  # all points, which here take about as long as nine
+        return 25 if isinstance(bits, tuple) and min(bits) < most and most >= 6 else 9
 
     def _add_blend(self, given: Any, trainable: bool) -> None:
         if self._search.list_weight is not None and (trainable or given is not None):
@@ -269,7 +300,9 @@ class MBDFDetector(BranchingDetector):
         plan = _plan(
             self._search, geometry, self._readout, num_antennas, self.num_streams, self.num_branches
         )
-        return Prepared(plan, weights, scales, **constants)
+        return Prepared(
+            plan, 1 if plan.search.merged else self.num_branches, weights, scales, **constants
+        )
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Detect the streams in `y`; the class docstring gives the shapes."""

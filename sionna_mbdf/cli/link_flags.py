@@ -59,7 +59,8 @@ def add_link_flags(parser: Any, defaults: dict[str, Any]) -> None:
     group.add_argument("--rate", type=values.real, help="default: 3/4 for ldpc, 1/2 for conv")
     add("decoder", "of LDPC codes", **one_of(DECODERS))
     add("correlation", "of neighbouring antennas, at both ends", type=values.real, metavar="RHO")
-    add("evm", "transmitter distortion unknown to the receiver: 0.1 or 10%%", type=values.real)
+    text = "transmitter distortion unknown to the receiver, as 0.1 or 10%%; one, or one per stream"
+    add("evm", text, type=values.real, nargs="+")
     group.add_argument(
         "--batch-size", type=values.whole, metavar="N", help="uncoded vectors, codewords or slots"
     )
@@ -127,5 +128,6 @@ def as_flags(link: LinkSettings, arguments: argparse.Namespace) -> list[str]:
     for name in (name for name in link.stated() if name not in unflagged):
         value = getattr(link, name)
         stated = link.code != "none" if name == "rate" else value != getattr(usual, name)
-        words += [f"--{name.replace('_', '-')}", texts.get(name, str)(value)] if stated else []
+        each = value if name == "evm" and isinstance(value, tuple) else [value]
+        words += [f"--{name.replace('_', '-')}", *map(texts.get(name, str), each)] if stated else []
     return words

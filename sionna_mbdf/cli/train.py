@@ -55,7 +55,7 @@ def add_parser(subparsers: Any) -> None:
     )
     for flag, default, text in (
         ("--iterations", 1, "passes through detector and decoder, each with its own weights"),
-        ("--starts", _STARTS, "how many of the starting points to try"),
+        ("--starts", 1, f"how many of {_STARTS} starting points to try"),
         ("--steps", 150, "from each start"),
     ):
         text = f"{text} (default: {default})"
@@ -103,7 +103,6 @@ def run(arguments: argparse.Namespace) -> None:
         choice, link, plan, arguments.output, arguments.command, not arguments.quiet
     )
     title = f"{link.describe()}, {link.x_label.split()[0]} {plan.x:g} dB"
-    figure = training.save_figure(path, title)
     trained = training.load(path, link)
     comparison = Comparison(test_link, {"before": choice, "after": trained, **peers}, *how)
     result = sweep(
@@ -116,13 +115,15 @@ def run(arguments: argparse.Namespace) -> None:
         **run_options(arguments),
     )
     metrics = "information", "ber" if link.code == "none" else "bler"
+    figure = path.with_suffix(".pdf")
+    figures.save_training(training.history(path), result, metrics[1], title, figure)
     print(f"{title}\n\n{table(result, metrics, curves=figures.first_and_last(result))}\n")
     print(_verdict(trained, link, *training.validation(path)))
     if stored:
         print("The weights are those of an earlier run of the same settings and code.")
     if origin(result):
         print(origin(result))
-    print(f"Counts:  {result.path}\nPlot:    {figure}\nWeights: {path}")
+    print(f"Counts:  {result.path}\nPlot:    {figure} (and .png)\nWeights: {path}")
     print(f"To compare them: {_comparing(path, link, plan.x, arguments)}")
 
 
@@ -162,6 +163,10 @@ def _verdict(trained: choices.Choice, link: LinkSettings, errors: list[int], kep
     for name in filter(learned.__contains__, _LEARNED):
         value = np.round(learned[name], 5 if name == "beta" else 3).tolist()
         lines.append(f"Learned {_LEARNED[name]}: {value}")
+    if np.ndim(by_user := trained.options["beta"]) == 2:
+        for user, beta in enumerate(np.mean(by_user, axis=0), 1):
+            evm = f", as for an EVM of {100 * (1 - beta) ** 0.5:.1f}%" * (trained.kind == "mbdf")
+            lines.append(f"  User {user}: beta {beta:.4f}{evm}")
     return "\n".join(lines)
 
 

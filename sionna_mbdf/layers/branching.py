@@ -40,12 +40,18 @@ class BranchingDetector(ChannelDetector):
     llr_scale = scale("llr_scale", "The current factor on the extrinsic output. Assign to set it.")
 
     def _add_branches(
-        self, ordering: Any, num_branches: int, num_stages: int, beta: Any, per_stream: bool
+        self,
+        ordering: Any,
+        num_branches: int,
+        num_stages: int,
+        beta: Any,
+        shared_rows: bool = False,
     ) -> None:
+        """With `shared_rows`, the branches may share one β for each stream."""
         self.ordering, self.num_branches = ordering, num_branches
         self.num_stages = checks.count("num_stages", num_stages, MAX_STAGES)
         shapes = [(self.num_branches,), (self.num_branches, self.num_streams)]
-        initial = betas.checked(beta, shapes if per_stream else shapes[:1])
+        initial = betas.checked(beta, shapes + [(1, self.num_streams)] * shared_rows)
         self._theta = betas.add_weight(self, initial)
         self._config.add(num_branches=self.num_branches, num_stages=self.num_stages)
         self._scales = options.Config()  # each fixed factor; 1 if its logarithm is a weight
@@ -88,12 +94,14 @@ class BranchingDetector(ChannelDetector):
 
     @property
     def beta(self) -> Tensor:
-        """The current feedback weights in [0, 1], one per branch. Assign to set them."""
+        """The current feedback weights in [0, 1]: [L], [1,K] or [L,K]. Assign to set them."""
         return backend.convert(betas.value(self._theta), self._rdtype)
 
     @beta.setter
     def beta(self, value: Any) -> None:
-        theta = betas.to_theta(betas.checked(value, [tuple(self._theta.shape)]))
+        shape = tuple(self._theta.shape)
+        shapes = [shape, (1, shape[1])] if len(shape) == 2 and shape[0] > 1 else [shape]
+        theta = betas.to_theta(np.broadcast_to(betas.checked(value, shapes), shape))
         with backend.scope():
             self._theta.assign(backend.convert(theta, self._rdtype))
 

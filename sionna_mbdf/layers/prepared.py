@@ -18,7 +18,6 @@ from ..engines import simd
 from ..engines.tensor import batching
 from ..engines.tensor.batching import Operand
 from ..engines.tensor.pair import Pair
-from ..mbdf import equations
 from ..mbdf.equations import WIDE
 from ..mbdf.native import detection as native_detection
 from ..mbdf.native import vectors
@@ -104,9 +103,8 @@ class DetectorCall(abc.ABC):
         return Weights(**named, **self._constants)
 
     def operands(self, like: Tensor, *tensors: Tensor) -> dict[str, Operand]:
-        """What the tensor engine needs, from `tensors`: "beta", the scales, and the rest."""
+        """What the tensor engine needs, from `tensors`: the scales, and the rest."""
         named = dict(zip(self._names, tensors, strict=True))
-        named["beta"] = equations.beta(named.pop("theta"))
         for name, fixed in self._scales.items():
             scale = backend.constant(fixed, WIDE, like)
             named[name] = scale * ops.exp(ops.cast(named[name], WIDE)) if name in named else scale
@@ -118,9 +116,9 @@ class DetectorCall(abc.ABC):
 class Prepared(DetectorCall):
     """`MBDFDetector` with the search of a `plan`."""
 
-    def __init__(self, plan: Plan, *weights: Any, **constants: Any) -> None:
+    def __init__(self, plan: Plan, num_branches: int, *weights: Any, **constants: Any) -> None:
         super().__init__(plan.geometry, plan.output, *weights, **constants)
-        self._search, self._num_branches = plan.search, self.tensors[0].shape[0]
+        self._search, self._num_branches = plan.search, num_branches
 
     @property
     def plan(self) -> Plan:
@@ -128,7 +126,8 @@ class Prepared(DetectorCall):
         return Plan(self._search, self.geometry, self.form)
 
     def options(self, *arrays: Any) -> native_detection.Options:
-        return native_detection.Options(self.plan, self._native_weights(*arrays))
+        weights = self._native_weights(*arrays)
+        return native_detection.Options(self.plan, weights, np.int64(self._num_branches))
 
     def gradient_fn(self, native_fn: Callable[..., None], num_streams: int) -> Any:
         searched = 2 ** (self.geometry.num_bits // self.geometry.num_factors)
@@ -144,10 +143,11 @@ class Prepared(DetectorCall):
             operands = channel_operands(size, h, s, y) | self.operands(y, *tensors)
             operands |= {name: Operand(x, 2) for name, x in given.items() if x is not None}
             tile = tile_size(work, operands, plan.output.bits, plan.geometry.num_bits)
-            return batching.apply(self._tile, operands, plan.output.output_dtype, tile, plan)
+            key = plan, self._num_branches
+            return batching.apply(self._tile, operands, plan.output.output_dtype, tile, key)
 
     def _tile(self, y: Pair, h: Pair, s: Pair, noise_scale: Tensor, **rest: Any) -> Tensor:
         stats = linear.statistics(linear.whiten(y, h, s, noise_scale))
         points = rest.pop("points", None), rest.pop("sizes", None)
         alphabet = Alphabet.build(self.geometry, self.form.dtype, *points)
-        return detection.detect(stats, alphabet, self.plan, **rest)
+        return detection.detect(stats, alphabet, self.plan, self._num_branches, **rest)

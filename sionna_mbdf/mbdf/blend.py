@@ -6,7 +6,6 @@ search. Whatever the weights, a stream without interference gets the linear outp
 exact, and so does every stream at β = 0.
 """
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engines.elementwise import Number, cast, clip, dense, exp, log, maximum, where
-from .equations import THETA_RATE, WIDE, Cavity
+from .equations import WIDE, Cavity
 
 NUM_VECTOR_FEATURES, NUM_STREAM_FEATURES, NUM_TERMS = 15, 10, 9
 # The shapes of the layers, with their biases: the first takes the vector's features, and gives the
@@ -66,16 +65,6 @@ class Blend(NamedTuple):
         return extrinsic if prior is None else extrinsic - prior / (abs(prior) + 4.0) * self.leak
 
 
-def log_distrust(beta: Number) -> Number:
-    """log(1 − β), kept finite so that it is linear in the stored weight θ."""
-    return log(1.0 - beta + 1 / math.expm1(THETA_RATE))
-
-
-def typical_beta(mean: Number) -> Number:
-    """The β of the branches' mean weight θ, from the `mean` of their `log_distrust`."""
-    return maximum(1.0 - (exp(mean) - 1 / math.expm1(THETA_RATE)), 0.0)
-
-
 def tempering(precision: Number, variance: Number, beta: Number) -> Number:
     """The factor βA/q on the distances in a score, for a cavity's `precision` and its site's v."""
     return beta / (beta + (1.0 - beta) * (1.0 + precision * variance))
@@ -108,8 +97,7 @@ def _softsign(x: Number) -> Number:
 def stream_features(s: Stream, beta: Number, dtype: str) -> tuple[list[Number], list[Number]]:
     """A stream's features followed by its gate, and the terms that `vector_features` takes.
 
-    They are tempered as the scores are, so the network takes a distortion that β accounts for as it
-    takes noise. `beta` is `typical_beta`: with the largest, training could not leave β = 1.
+    They are tempered by `beta` as the scores are.
     """
     # ρ, the share of the stream's SNR that the linear estimate loses to interference.
     energy = cast(s.energy, WIDE)
@@ -190,7 +178,7 @@ def context(features: list[Number], weights: Any) -> tuple[Any, Number]:
 
 
 def trust(own: list[Number], shared: Any, weights: Any, beta: Number) -> Blend:
-    """The blend for a stream with the features `own`, from its `context` and the largest β."""
+    """The blend for a stream with the features `own`, from its `context` and its β."""
     (*features, gate), (bias, uncertainty) = own, shared
     hidden = dense(features, weights, _STARTS[1], LAYERS[1][0], _softsign, bias)
     hidden = dense(hidden, weights, _STARTS[2], LAYERS[2][0], _softsign, None)

@@ -19,6 +19,7 @@ from .plan import (
     EP_RELIABLE_SNR,
     LEAST_VARIANCE,
     NOISE_FLOOR,
+    Search,
 )
 
 WIDE = "float64"
@@ -43,6 +44,31 @@ def beta(theta: Number) -> Number:
     smooth = 1.0 - (exp(theta * THETA_RATE) - 1.0) / math.expm1(THETA_RATE)
     exact = where(theta < 1.0, clip(smooth, 0.0, 1.0), 0.0)
     return stop_gradient(exact) + (smooth - stop_gradient(smooth))
+
+
+def distortion(beta: Number) -> Number:
+    """The share of a stream's energy that counts as noise along its channel: its EVM².
+
+    A decision leaves the variance 1 − β, which is split into β(1 − β) + (1 − β)². The first part
+    is common to all branches, so their scores stay comparable, and the linear estimate, EP and the
+    priors all see it. It vanishes at β = 0, which thus stays linear MMSE.
+    """
+    return beta * (1.0 - beta)
+
+
+def branch_beta(beta: Number, search: Search) -> Number:
+    """The feedback weight that leaves the second part, (1 − β)², beside the `distortion`."""
+    return beta if search.is_plain else beta * (2.0 - beta)
+
+
+def distortion_step(power: Number, variance: Number) -> tuple[Number, Number]:
+    """Add variance·hhᴴ to the noise of one stream with the `power` ‖h‖², by Sherman–Morrison.
+
+    Returns the factor on that stream's entries of G = HᴴH and z = Hᴴy, and the weight w by which
+    all others lose w·G[i,k]·G[k,j] and w·G[i,k]·z[k].
+    """
+    kept = 1.0 / (1.0 + variance * power)
+    return kept, variance * kept
 
 
 def loaded_noise(diagonal: Number, noise: Number, rounding: Number) -> Number:

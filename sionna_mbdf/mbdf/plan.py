@@ -13,6 +13,11 @@ LEAST_MASS = {"float32": 1e-30, "float64": 1e-300}
 MAX_PATHS = 4096
 # With more streams than this, candidates at the start of a branch no longer keep up with ML.
 MANY_STREAMS, EXTRA_SURVIVORS = 8, 32
+# The fewest streams for which one branch with survivors can do the work of K branches.
+MERGED_STREAMS = 12
+# Gradients hold the list fixed. Unless it has the near neighbours of its best paths, two trained
+# points can close in on each other without the loss seeing it. These survivors add them.
+CUSTOM_SURVIVORS = 16
 # A prior is doubted where its misfit to y has this many times the expected energy.
 DOUBTFUL_MISFIT = 6.0
 # A log-probability that no evidence overrules.
@@ -65,7 +70,8 @@ class Search:
     """The options of `MBDFDetector`. Without orders, branches start at the `first` streams.
 
     Without `num_survivors`, one branch may keep `extra_survivors`. A branch with survivors tries
-    all points of its first `num_exhaustive` streams.
+    all points of its first `num_exhaustive` streams. With `may_merge`, many streams are searched
+    by a single branch with survivors: it is then `merged`, and has the mean θ of all branches.
     """
 
     run_time: ClassVar = ("list_weight",)
@@ -78,6 +84,13 @@ class Search:
     first: Literal["weakest", "strongest"] = "weakest"
     extra_survivors: int | None = None
     num_exhaustive: int = 0
+    may_merge: bool = False
+    merged: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's decision feedback, whose filters take β as it is."""
+        return self.num_candidates == 1 and not self.num_survivors
 
     @property
     def num_weakest(self) -> int:
@@ -151,6 +164,12 @@ class Plan(NamedTuple):
         if search.soft_feedback is None:
             tall = num_streams > 1 and num_antennas >= 2 * num_streams
             plan = extended(soft_feedback=tall or num_streams > 4)
+        num_bits = self.geometry.num_bits
+        if search.may_merge and not surplus and num_streams >= max(MERGED_STREAMS, 3 * num_bits):
+            # From this size on, these survivors make as few errors as K branches, in less time.
+            survivors = max(32, 12 * num_bits, num_streams * (num_bits + 4) // 4)
+            single: Any = {"num_survivors": survivors, "first": "strongest", "merged": True}
+            return plan._replace(search=replace(plan.search, extra_survivors=None, **single))
         whole = num_branches >= num_streams and search.num_candidates > 1
         if whole and not search.num_survivors and (surplus or num_streams > MANY_STREAMS):
             plan = extended(extra_survivors=EXTRA_SURVIVORS)

@@ -174,7 +174,7 @@ class PublishedMBDFDetector(BranchingDetector):
         ordering = "mmse_difference" if ordering is None else ordering
         self.engine = engines.checked(engine)
         branches = _resolve(ordering, num_branches, self.num_streams, self.precision, engine)
-        self._add_branches(*branches, num_stages, beta, per_stream=True)
+        self._add_branches(*branches, num_stages, beta)
         self._add_scale("llr_scale", llr_scale, train_llr_scale)
         sizes = self.num_branches, self.num_streams
         why = f"the limit for {self.num_streams} streams"

@@ -15,7 +15,7 @@ from ..engines.tensor.batching import Operand
 from ..engines.tensor.pair import Pair
 from ..layers.detector import tile_size
 from ..layers.prepared import DetectorCall
-from ..mbdf.equations import WIDE
+from ..mbdf.equations import WIDE, beta
 from ..mbdf.native.vectors import RANKS
 from ..mbdf.tensor import linear
 from ..mbdf.tensor.alphabet import Alphabet
@@ -41,6 +41,12 @@ class Prepared(DetectorCall):
     def options(self, *arrays: Any) -> Options:
         weights = self._native_weights(*arrays)
         return Options(self.variant, self.geometry, self.form, weights, self.samples)
+
+    def operands(self, like: Tensor, *tensors: Tensor) -> dict[str, Operand]:
+        """With "beta" in place of "theta"."""
+        named = super().operands(like, *tensors)
+        theta = named.pop("theta")
+        return named | {"beta": theta._replace(tensor=beta(theta.tensor))}
 
     def _output(self, num_streams: int) -> Output:
         if self.samples:

@@ -38,6 +38,7 @@ def test_150_steps_lift_bit_information_under_evm_to_0_98(tmp_path):
     assert curves["after"][30].information >= 0.98 > curves["before"][30].information
     stored = json.loads(path.read_text())
     assert np.shape(stored["history"]["beta"]) == (151, 4)
+    assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
     assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     link = draw(batch=4000, snr_db=30)
     distortion = 0.125 * gaussian(np.random.default_rng(1), 4000, 4, 1)
@@ -48,9 +49,19 @@ def test_150_steps_lift_bit_information_under_evm_to_0_98(tmp_path):
 
 
 @pytest.mark.slow
+def test_training_finds_the_evm_of_each_user(tmp_path, capsys):
+    flags = "--evm 5% 15% --antennas 2 --snr 32 --steps 90 --test-batches 1 --peers"
+    path, _ = train(tmp_path, flags)
+    (beta,) = backend.to_numpy(load_detector(path).beta)
+    np.testing.assert_allclose((1 - beta) ** 0.5, [0.05, 0.15], rtol=0.3)
+    printed = capsys.readouterr().out
+    assert f"User 2: beta {beta[1]:.4f}" in printed and "--evm 0.05 0.15" in printed
+
+
+@pytest.mark.slow
 def test_training_halves_the_lost_blocks_of_outdated_estimates(tmp_path, capsys):
     link = "--channel tdl-b --speed 40m/s --csi nearest --code ldpc --rate 1/2 --evm 0"
-    _, curves = train(tmp_path, f"{link} --steps 50 --starts 2 --test-batches 30 --peers")
+    _, curves = train(tmp_path, f"{link} --steps 75 --test-batches 30 --peers")
     assert 2 * curves["after"][30].block_errors < curves["before"][30].block_errors
     assert "Lost blocks in validation" in capsys.readouterr().out
 
@@ -174,10 +185,10 @@ def test_an_unwritable_folder_is_refused_before_any_work(tmp_path, capsys, comma
 
 def test_other_training_gets_another_file_and_the_same_is_kept(tmp_path, capsys):
     path, curves = train(tmp_path, SMALL)
-    assert "9/9" in capsys.readouterr().err
+    assert "3/3" in capsys.readouterr().err
     assert train(tmp_path, SMALL) == (path, curves)
     out, err = capsys.readouterr()
-    assert "9/9" not in err and "earlier run" in out and "Reprinted" in out
+    assert "3/3" not in err and "earlier run" in out and "Reprinted" in out
     content = path.read_bytes()
     assert train(tmp_path, f"--detector published {SMALL}")[0] != path
     assert path.read_bytes() == content

@@ -49,8 +49,9 @@ def test_the_blend_follows_its_equations_with_a_prior(engine):
 def test_the_blend_follows_its_equations_with_any_beta(engine, beta):
     link, order = draw(10, snr_db=12), [2, 0, 3, 1]
     found = double(4, ordering=[order], num_candidates=16, beta=beta)(*link.inputs)
-    for llrs, *item in zip(found, *link.inputs, strict=True):
-        expected = blend_reference.tempered_llrs(*item, link.points, order, beta)
+    for llrs, y, h, s in zip(found, *link.inputs, strict=True):
+        s, left = oracle.split_beta(h, s, beta)
+        expected = blend_reference.tempered_llrs(y, h, s, link.points, order, left)
         assert_allclose(llrs, expected.clip(-30, 30), atol=1e-6)
 
 

@@ -57,6 +57,8 @@ def random_case(seed, streams, antennas):
         "train_llr_scale": one_of(True, False),
     }
     options["train_blend"] = options["list_weight"] is None and one_of(False, True)
+    by_stream = 1 - 0.5 * rng.random((one_of(1, branches), streams)) ** 3
+    options["beta"] = one_of(options["beta"], options["beta"], by_stream.tolist())
     h = gaussian(rng, *one_of((5, 7), (5, 1), (7,), ()), antennas, streams)
     mixing = gaussian(rng, *one_of((5, 7), (5, 1), ()), antennas, antennas)
     s = 0.1 * (np.eye(antennas) + mixing @ mixing.conj().swapaxes(-1, -2) / antennas)

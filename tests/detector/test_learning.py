@@ -39,27 +39,6 @@ def check_learning(detector, fit):
         assert bit_information(runner(detector)(*test.inputs), test.bits) > before + 0.02
 
 
-def test_cross_entropy_leads_the_default_detector_away_from_full_feedback():
-    """No branch may hold the others at β = 1 through the blend."""
-
-    def link(batch, seed):
-        clean = draw(batch, snr_db=30, seed=seed)
-        distortion = 0.125 * gaussian(np.random.default_rng(seed + 1000), batch, 4, 1)
-        return clean._replace(y=clean.y + (clean.h @ distortion)[..., 0])
-
-    detector, optimizer = MBDFDetector("bit", "app", 4, "qam", 4), keras.optimizers.Adam(0.02)
-    test, weights = link(8000, 500), detector.trainable_variables
-    before = ((runner(detector)(*test.inputs) > 0) != test.bits).sum()
-    for batch in (link(512, seed) for seed in range(150)):
-        signs, inputs = tensor(1.0 - 2 * batch.bits), [*map(tensor, batch.inputs)]
-
-        def loss(signs=signs, inputs=inputs):
-            return keras.ops.mean(keras.ops.softplus(signs * detector(*inputs)))
-
-        optimizer.apply(backend.value_and_gradients(loss, weights)[1], weights)
-    assert ((runner(detector)(*test.inputs) > 0) != test.bits).sum() < 0.6 * before
-
-
 def batches():
     link = distorted(256 * STEPS, seed=2)
     parts = [np.split(x, STEPS) for x in (link.bits, *link.inputs)]

@@ -22,9 +22,10 @@ def test_soft_feedback_is_damped_expectation_propagation(engine, with_prior, bet
     tables = [oracle.log_prior(x, 16) for x in gaussian_prior(link.bits, 1.5)]
     options = {"soft_feedback": True, "list_weight": 0.0, "llr_clip": None, "beta": beta}
     found = double("symbol", 4, **options)(*link.inputs, *[np.array(tables)] * with_prior)
-    for logits, table, *item in zip(found, tables, *link.inputs, strict=True):
-        sites = oracle.ep_sites(*item, link.points, table if with_prior else None, beta)
-        centre, precision, _ = oracle.cavities(*item, *sites)
+    for logits, table, y, h, s in zip(found, tables, *link.inputs, strict=True):
+        s, left = oracle.split_beta(h, s, beta)
+        sites = oracle.ep_sites(y, h, s, link.points, table if with_prior else None, left)
+        centre, precision, _ = oracle.cavities(y, h, s, *sites)
         expected = -precision[:, None] * abs(link.points - centre[:, None]) ** 2
         assert_allclose(logits, log_softmax(expected, -1), atol=1e-6)
 
@@ -52,7 +53,7 @@ def test_enough_survivors_give_map_with_a_prior_whatever_the_guide_says(engine):
         )
 
 
-def test_the_default_for_many_streams_has_the_paths_of_32_survivors_too():
+def test_a_branch_for_each_of_many_streams_has_the_paths_of_32_survivors_too():
     link = draw(2000, 12, 12, snr_db=15)
 
     def distances(**options):
@@ -61,7 +62,8 @@ def test_the_default_for_many_streams_has_the_paths_of_32_survivors_too():
         return np.array([oracle.distance(*item) for item in zip(*link.inputs, found, strict=True)])
 
     default, survivors, branches = (
-        distances(**options) for options in ({}, {"num_survivors": 32}, {"num_branches": 11})
+        distances(**options)
+        for options in ({"num_branches": 12}, {"num_survivors": 32}, {"num_branches": 11})
     )
     assert_allclose(default, np.minimum(survivors, branches), rtol=1e-4)
     assert (default < branches - 0.01).any()
@@ -102,6 +104,39 @@ def test_sixty_four_streams(options):
     link = draw(8, 64, 64, snr_db=26)
     llrs = runner(MBDFDetector("bit", "app", 64, "qam", 4, **options))(*link.inputs)
     assert_array_equal(llrs > 0, link.bits)
+
+
+def test_the_default_for_many_streams_is_one_branch_with_survivors(engine):
+    link = draw(3, 12, 12, snr_db=15)
+    found = double("bit", 12, list_weight=1.0)(*link.inputs)
+    for llrs, *item in zip(found, *link.inputs, strict=True):
+        sites = oracle.ep_sites(*item, link.points)
+        _, covariance = oracle.gaussian_posterior(*item, *sites)
+        order = []
+        while len(order) < 12:  # always the strongest stream that is left
+            k = min(set(range(12)) - set(order), key=lambda k: covariance[k, k].real)
+            covariance = covariance - np.outer(covariance[:, k], covariance[k]) / covariance[k, k]
+            order.append(k)
+        paths = oracle.m_algorithm(*item, link.points, order, 48, *sites)
+        assert_allclose(llrs, oracle.list_llrs(*item, link.points, paths).clip(-30, 30), atol=1e-6)
+
+
+def test_a_search_that_was_asked_for_stays_and_each_is_saved_as_it_is():
+    link = draw(50, 16, 16, snr_db=16)
+
+    def output(**options):
+        detector = MBDFDetector("bit", "app", 16, "qam", 4, **options)
+        found = runner(detector)(*link.inputs)
+        assert_array_equal(
+            runner(type(detector).from_config(detector.get_config()))(*link.inputs), found
+        )
+        return found
+
+    branches = output(num_branches=16)
+    for options in {"ordering": "weakest_first"}, {"beta": np.ones(16)}, {"auto_search": False}:
+        assert_array_equal(output(**options), branches)
+    assert_array_equal(output(), output(num_survivors=48))
+    assert not np.allclose(output(), branches, atol=0.1)
 
 
 def test_branches_and_limits():

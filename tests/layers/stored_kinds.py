@@ -127,7 +127,31 @@ KINDS_0_2 = KINDS_0_1 | {
     "all": _ordering("AllPermutationsOrdering"),
     "fixed": _ordering("FixedOrdering", [[1, 0]]),
 }
-RELEASES = {"0.1": KINDS_0_1, "0.2": KINDS_0_2}
+
+
+def _users(beta, **options):
+    """Two users with different MCS and double-symbol DMRS."""
+    users = [nr.PUSCHConfig(n_size_bwp=1, symbol_allocation=[0, 6]) for _ in range(2)]
+    for user, port, mcs in zip(users, (0, 4), (5, 12), strict=True):
+        user.dmrs.length, user.dmrs.dmrs_port_set, user.tb.mcs_index = 2, [port], mcs
+    return mbdf.nr.PUSCHReceiver([*map(nr.PUSCHTransmitter, users)], beta=beta, **options)
+
+
+KINDS_0_3 = {name: kinds.KINDS[name] for name in ("detector", "ofdm", "ldpc", "transport", "pusch")}
+KINDS_0_3 |= {
+    "many_streams": Kind(
+        lambda b: mbdf.MBDFDetector("bit", "app", 16, "qam", 2, beta=b),
+        [gaussian(3, 16), gaussian(3, 16, 16), np.tile(np.eye(16, dtype="c8"), (3, 1, 1))],
+    ),
+    "scales": Kind(lambda b: detector(b, noise_scale=3.0, train_llr_scale=True), FLAT),
+    "per_iteration": _receiver(
+        lambda: mbdf.SISOConvDecoder(CODE), _received(_WORDS), num_iter=3, train_per_iteration=True
+    ),
+    "pusch_users": Kind(
+        lambda b: _users(b, num_iter=2, doppler=0.01), [gaussian(3, 1, 2, 6, 12), VARIANCES[1]]
+    ),
+}
+RELEASES = {"0.1": KINDS_0_1, "0.2": KINDS_0_2, "0.3": KINDS_0_3}
 
 
 def parameters(function):

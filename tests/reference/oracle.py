@@ -12,13 +12,17 @@ SWEEPS, DAMPING = 4, 0.4
 def exact_filters(h, s, stream, decided, beta):
     """The MMSE filters w, f of z = wᴴy − fᴴŝ when feedback is allowed from `decided`.
 
-    They solve w = R⁻¹H(δ + f) and f = βΠHᴴw together, with R = HHᴴ + S.
+    They solve w = R⁻¹H(δ + f) and f = βΠHᴴw together, with R = HHᴴ + S. `beta` may be [K].
     """
-    size = h.shape[1]
-    projection = np.diag(np.isin(np.arange(size), decided).astype(float))
+    weights = np.diag(beta * np.isin(np.arange(h.shape[1]), decided))
     correlation = h @ h.conj().T + s
-    w = np.linalg.solve(correlation - beta * h @ projection @ h.conj().T, h[:, stream])
-    return w, beta * projection @ h.conj().T @ w
+    w = np.linalg.solve(correlation - h @ weights @ h.conj().T, h[:, stream])
+    return w, weights @ h.conj().T @ w
+
+
+def split_beta(h, s, beta):
+    """The noise covariance with the distortion β(1 − β), and the β that leaves (1 − β)²."""
+    return s + (h * beta * (1 - beta)) @ h.conj().T, 1 - (1 - beta) ** 2
 
 
 def decision_feedback(y, h, s, points, order, beta, first=None):

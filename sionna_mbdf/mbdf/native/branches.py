@@ -1,5 +1,6 @@
 """The feedback filters of a branch, from one pivoted Cholesky factorisation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...engines.simd import (
@@ -85,7 +86,13 @@ class Factoriser:
             for b in loop(a):
                 self._lower[0, _below(a, b)] = columns[b, a]
 
-    def fill(self, branch: Branch, beta: Any, order: Array | Value, num_weakest: Any = 0) -> None:
+    def fill(
+        self,
+        branch: Branch,
+        stream_beta: Callable[[Value], Value],
+        order: Array | Value,
+        num_weakest: Any = 0,
+    ) -> None:
         """Fill `branch`, given a whole `order` [K] or only its first stream.
 
         After a first stream, the branch always takes the strongest one that is left; but the
@@ -100,7 +107,7 @@ class Factoriser:
         volume = var(0.0, dtype)
         for j in loop(size):
             (pivot, stream, error), left = (x.get() for x in following), size - 1 - j
-            variance = self._estimate.prior.variance(stream)
+            variance, beta = self._estimate.prior.variance(stream), stream_beta(stream)
             error = maximum(error, 1e-16 * variance)
             q = equations.innovation_variance(error, variance, beta)
             weight = beta / q

@@ -22,7 +22,7 @@ from .branches import Branch
 from .linear import Posterior, Statistics
 from .paths import Paths, follow
 from .readout import Readout
-from .weights import Weights, top
+from .weights import Feedback, Weights
 
 
 class Options(NamedTuple):
@@ -30,14 +30,15 @@ class Options(NamedTuple):
 
     plan: Plan
     weights: Weights
+    num_branches: Any  # int64
 
     def detector(self, shared: Any = 0) -> "Detector":
         """What runs it inside a kernel."""
-        return Detector(self.plan, self.weights, shared)
+        return Detector(self, shared)
 
     def work(self, num_antennas: int, num_streams: int) -> int:
         """See `work`."""
-        return work(self.plan, num_antennas, num_streams, len(self.weights.theta))
+        return work(self.plan, num_antennas, num_streams, int(self.num_branches))
 
 
 class Detector:
@@ -47,13 +48,11 @@ class Detector:
     so: the filters of all branches are then kept.
     """
 
-    def __init__(self, plan: Plan, weights: Weights, shared: Any = 0) -> None:
+    def __init__(self, options: Options, shared: Any = 0) -> None:
+        plan, weights, self._num_branches = options
         self._plan, self._shared = plan, cast(0 if differentiating() else shared, "int64")
         self._alphabet = Alphabet(plan.geometry, plan.output.dtype, weights.points, weights.sizes)
-        self._beta, self._network = weights.beta(), weights.blend
-        self._top_beta, count = top(self._beta), self._beta.shape[0]
-        mean = total(count, lambda i: blend.log_distrust(self._beta[i])) / cast(count, "float64")
-        self._typical_beta = blend.typical_beta(mean)
+        self._beta, self._network = Feedback(weights.theta, plan.search), weights.blend
         self._noise_scale, self._llr_scale = weights.noise_scale.value(), weights.llr_scale.value()
 
     def __call__(
@@ -72,9 +71,11 @@ class Detector:
         search, alphabet, size = self._plan.search, self._alphabet, stats.matched.shape[0]
         readout = Readout(self._plan.output, alphabet, prior, size, self._llr_scale)
         stats = linear.normalised(stats, self._noise_scale, fresh)
-        gaussian = linear.doubted(stats, readout.gaussian, alphabet.energy, self._top_beta)
+        if not search.is_plain:
+            linear.add_distortion(stats, self._distortion, fresh)
+        gaussian = linear.doubted(stats, readout.gaussian, alphabet.energy, self._beta.common)
         if search.soft_feedback:
-            estimate = ep.posterior(stats, gaussian, self._top_beta, alphabet)
+            estimate = ep.posterior(stats, gaussian, self._beta.common, alphabet)
         else:
             estimate = linear.posterior(stats, gaussian, fresh if prior is None else True)
         per_channel = prior is None and not search.soft_feedback
@@ -87,17 +88,27 @@ class Detector:
         if readout.format.hard:
             self._decide(estimate, found, readout.decision)
         else:
-            beta = cast(self._typical_beta, alphabet.dtype)
-            given = stats, readout.gaussian, estimate, found, beta, alphabet, self._plan
+            given = (
+                stats,
+                readout.gaussian,
+                estimate,
+                found,
+                self._beta.common,
+                alphabet,
+                self._plan,
+            )
             valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
             self._blend(weighing.summarise(*given), readout, valid)
         return readout.output
+
+    def _distortion(self, k: Value) -> Value:
+        return self._beta.distortion(k) * cast(self._alphabet.energy(k), linear.WIDE)
 
     def _search(
         self, stats: Statistics, estimate: Posterior, order: Array | None, shared: Value, fresh: Any
     ) -> Paths:
         search, alphabet, beta = self._plan.search, self._alphabet, self._beta
-        size, num_branches = stats.matched.shape[0], beta.shape[0]
+        size, num_branches = stats.matched.shape[0], self._num_branches
         count, limit = min(search.num_candidates, alphabet.size), search.num_survivors
         found = Paths(self._plan.num_paths(size, num_branches), size, alphabet)
         # The first branch keeps a place of its own, since later stages follow its order.
@@ -109,7 +120,7 @@ class Detector:
             branch = kept.at(where((shared == 0) & (index > 0), 1, index))
             with when(fresh):
                 weakest = where(index == 0, search.num_weakest, 0) if search.num_weakest > 1 else 0
-                factoriser.fill(branch, beta[index], starts[index], weakest)
+                factoriser.fill(branch, beta.of_branch(index), starts[index], weakest)
             plain: Any = True
             if search.extra_survivors is not None:
                 plain = index != search.extra_branch(num_branches)
@@ -127,21 +138,21 @@ class Detector:
             def stream_at(j: Value, backwards: Value = stage & 1 == 1) -> Value:
                 return kept.stream[0, where(backwards, size - 1 - j, j)]
 
-            refine.add_stage(found, stats, stream_at, self._top_beta, alphabet, count)
+            refine.add_stage(found, stats, stream_at, beta.common, alphabet, count)
         return found
 
     def _decide(self, estimate: Posterior, found: Paths, write: Callable[..., None]) -> None:
         alphabet, (_, words) = self._alphabet, found.best()
         for k in loop(found.num_streams):
             plain = alphabet.of(k).decide(linear.cavity(estimate, k, alphabet.dtype)).code
-            write(k, where(self._top_beta < LEAST_BETA, plain, found.code(words, k)))
+            write(k, where(self._beta.common(k) < LEAST_BETA, plain, found.code(words, k)))
 
     def _blend(self, summary: weighing.Summary, readout: Readout, valid: Value) -> None:
         fixed, dtype = self._plan.search.list_weight, self._alphabet.dtype
         shared = blend.context(summary.of_vector, self._network) if fixed is None else None
         for k in loop(summary.listed.shape[0]):
             if fixed is None:
-                beta = cast(self._top_beta, dtype)
+                beta = cast(self._beta.common(k), dtype)
                 mix = blend.trust(summary.of_stream(k), shared, self._network, beta)
             else:
                 mix = blend.Blend(cast(fixed, dtype), cast(1.0 - fixed, dtype))

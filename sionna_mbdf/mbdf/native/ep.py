@@ -1,5 +1,6 @@
 """Soft feedback by expectation propagation (EP), which steers the branches."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ...engines.simd import Value, cast, loop, scratch, var, when
@@ -9,7 +10,9 @@ from .alphabet import Alphabet
 from .linear import WIDE, Gaussian, Posterior, Statistics
 
 
-def posterior(stats: Statistics, prior: Gaussian, beta: Value, alphabet: Alphabet) -> Posterior:
+def posterior(
+    stats: Statistics, prior: Gaussian, beta: Callable[..., Value], alphabet: Alphabet
+) -> Posterior:
     """The linear estimate under Gaussian sites for the streams, which start at `prior`."""
     size = stats.matched.shape[0]
     means, variances = scratch(size, WIDE, complex=True), scratch(size, WIDE)
@@ -24,7 +27,11 @@ def posterior(stats: Statistics, prior: Gaussian, beta: Value, alphabet: Alphabe
 
 
 def _update(
-    estimate: Posterior, stats: Statistics, prior: Gaussian, beta: Value, alphabet: Alphabet
+    estimate: Posterior,
+    stats: Statistics,
+    prior: Gaussian,
+    beta: Callable[..., Value],
+    alphabet: Alphabet,
 ) -> None:
     """Move the sites of an `estimate`, in place."""
     sites: Any = estimate.prior
@@ -46,5 +53,5 @@ def _update(
         floor = equations.ep_floor(cavity, mean_misfit, power, gap, prior.variance(k))
         site, moments = (means[k], variances[k]), (wanted_means[k], wanted_variances[k])
         means[k], variances[k] = equations.ep_site(
-            site, cavity, moments, floor, estimate.error[k], beta
+            site, cavity, moments, floor, estimate.error[k], beta(k)
         )

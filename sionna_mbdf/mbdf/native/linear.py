@@ -14,6 +14,7 @@ from ...engines.simd import (
     Value,
     any_lane,
     cast,
+    differentiating,
     dot,
     loop,
     pick,
@@ -170,8 +171,33 @@ def normalised(stats: Statistics, noise_scale: Any, fresh: Any) -> Statistics:
     return Statistics(full, tabulate(size, lambda k: stats.matched[k] * weight[0]))
 
 
+def add_distortion(stats: Statistics, variance: Callable[..., Value], fresh: Any) -> None:
+    """Add the noise `variance(k)`·hhᴴ of each stream to `normalised` statistics, in place."""
+    g, z, size = stats.gram, stats.matched, stats.matched.shape[0]
+    # Row k: what each entry of z loses per unit of z[k], and at k itself the factor on z[k].
+    steps = scratch((size, size), WIDE, complex=True)
+    for k in loop(size):
+        with when(differentiating() or any_lane(variance(k) > 0.0)):
+            step = steps[k]
+            with when(fresh):
+                kept, weight = equations.distortion_step(g[k, k].re, variance(k))
+                column = tabulate(size, lambda i, k=k: g[i, k])
+                for i in loop(size):
+                    step[i] = factor = column[i] * weight
+                    for j in loop(i + 1):
+                        entry = g[i, j] - factor * column[j].conj()
+                        g[j, i], g[i, j] = entry.conj(), entry
+                for i in loop(size):
+                    g[k, i], g[i, k] = column[i].conj() * kept, column[i] * kept
+                step[k] = kept
+            own = z[k]
+            for i in loop(size):
+                z[i] = z[i] - step[i] * own
+            z[k] = own * step[k].re
+
+
 def doubted(
-    stats: Statistics, prior: Gaussian, energy: Callable[..., Any], beta: Value
+    stats: Statistics, prior: Gaussian, energy: Callable[..., Any], beta: Callable[..., Value]
 ) -> Gaussian:
     """The prior with the variances of `equations.doubted_variance`."""
     g, size, means = stats.gram, stats.matched.shape[0], prior.means
@@ -189,7 +215,7 @@ def doubted(
 
     def variance(k: Value) -> Value:
         own = prior.variance(k), cast(energy(k), WIDE)
-        return equations.doubted_variance(*own, (found, expected, slope), beta)
+        return equations.doubted_variance(*own, (found, expected, slope), beta(k))
 
     return Gaussian(means, tabulate(size, variance))
 

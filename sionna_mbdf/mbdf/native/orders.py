@@ -48,7 +48,7 @@ def _greedy(estimate: Posterior, columns: Array, weakest: bool, orders: Array) -
     starts = branches.ranked(estimate.error, weakest)
     factoriser = branches.Factoriser(estimate, columns)
     for index in loop(orders.shape[0]):
-        factoriser.fill(branch, 1.0, starts[index])
+        factoriser.fill(branch, lambda _: 1.0, starts[index])
         orders[index] = branch.stream
 
 

@@ -14,7 +14,7 @@ def add_stage(
     paths: Paths,
     stats: Statistics,
     stream_at: Callable[[Value], Value],
-    beta: Value,
+    beta: Callable[[Value], Value],
     alphabet: Alphabet,
     count: int,
 ) -> None:
@@ -39,7 +39,7 @@ def add_stage(
         old, power = choices.from_code(paths.code(words, stream)), row[stream].re + 1e-12
         centre = old.point + cast(residual[stream] * (1.0 / power), dtype)
         candidate = choices.candidates(Cavity(centre, cast(power, dtype)), count)
-        weight = cast(stage_weight(power, beta), dtype)
+        weight = cast(stage_weight(power, beta(stream)), dtype)
         best, before = Best(dtype, "int32"), gain(old, centre, weight)
         for c in loop(count):
             new = candidate(c)

@@ -1,5 +1,6 @@
 """The list beside the linear estimate: their probabilities, and the features for the blend."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...engines.simd import (
@@ -39,11 +40,11 @@ def summarise(
     prior: Gaussian,
     estimate: Posterior,
     found: Paths,
-    beta: Value,
+    stream_beta: Callable[[Value], Value],
     alphabet: Alphabet,
     options: plan.Plan,
 ) -> Summary:
-    """Pool the paths, whose words lose their silent streams. `beta` is `blend.typical_beta`."""
+    """Pool the paths, whose words lose their silent streams."""
     search, form, size, dtype = options.search, options.output, found.num_streams, alphabet.dtype
     learned, width = (
         search.list_weight is None,
@@ -63,6 +64,7 @@ def summarise(
         (pool.bit_masses if form.bits else pool.code_masses)(k, listed[k])
         if not learned:
             continue
+        beta = cast(stream_beta(k), dtype)
         mean, variance = estimate.prior.mean(k, dtype), cast(estimate.prior.variance(k), dtype)
         log_top, log_width = var(choices.log_top(weights)), var(choices.log_width(weights))
         with when(differentiating() or any_lane(beta < 1.0)):

@@ -1,13 +1,16 @@
 """What a detector brings to a kernel: NumPy arrays outside it, and `Array`s inside."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...engines.simd import Array, Value, exp, largest, stop_gradient, tabulate, total, where
+from ...engines.simd import Array, Value, cast, exp, loop, minimum, pick, scratch, var
 from .. import equations
 from ..blend import FITTED_WEIGHTS
 from ..equations import WIDE
+from ..plan import Search
 
 
 class Scale(NamedTuple):
@@ -18,9 +21,7 @@ class Scale(NamedTuple):
 
     def value(self) -> Value:
         """In a kernel, the factor."""
-        return (
-            self.fixed if self.log is None else exp(equations.cast(self.log[0], WIDE)) * self.fixed
-        )
+        return self.fixed if self.log is None else exp(cast(self.log[0], WIDE)) * self.fixed
 
 
 class Weights(NamedTuple):
@@ -33,14 +34,39 @@ class Weights(NamedTuple):
     sizes: Any = None
     blend: Any = FITTED_WEIGHTS  # the weights of its network
 
-    def beta(self) -> Array:
-        """In a kernel, β [L] in float64."""
-        return tabulate(self.theta.shape[0], lambda i: equations.beta(self.theta[i]))
 
+class Feedback:
+    """β in a kernel, in float64, from the weight `theta` [L], [1,K] or [L,K]."""
 
-def top(beta: Array) -> Value:
-    """The largest β. Equal ones share its gradient, since all start equal."""
-    count = beta.shape[0]
-    value = stop_gradient(largest(count, beta.__getitem__))
-    ties = total(count, lambda i: equations.cast(beta[i] == value, WIDE))
-    return value + total(count, lambda i: where(beta[i] == value, beta[i] - value, 0.0)) / ties
+    def __init__(self, theta: Array, search: Search) -> None:
+        self._merged, self._per_stream = search.merged, len(theta.shape) == 2
+        rows, columns = theta.shape[0], theta.shape[1] if self._per_stream else 1
+        self._common, self._branches = scratch(columns, WIDE), scratch((rows, columns), WIDE)
+        self._distortion = scratch(columns, WIDE)
+        for k in loop(columns):
+            summed = var(0.0, WIDE)
+            for i in loop(rows):
+                own = cast(theta[i, k] if self._per_stream else theta[i], WIDE)
+                self._branches[i, k] = equations.branch_beta(equations.beta(own), search)
+                summed += own
+            beta = equations.beta(summed / cast(rows, WIDE))
+            self._common[k] = equations.branch_beta(beta, search)
+            self._distortion[k] = equations.distortion(beta)
+
+    def _of_stream(self, values: Array, k: Any) -> Value:
+        return pick(values, k) if self._per_stream else values[0]
+
+    def distortion(self, k: Any) -> Value:
+        """The `equations.distortion` of stream `k`."""
+        return self._of_stream(self._distortion, k)
+
+    def common(self, k: Any) -> Value:
+        """The feedback weight of stream `k` outside the branches: that of their mean θ."""
+        return self._of_stream(self._common, k)
+
+    def of_branch(self, index: Value) -> Callable[[Any], Value]:
+        """The feedback weight in one branch, by stream."""
+        if self._merged:
+            return self.common
+        row = self._branches[minimum(index, self._branches.shape[0] - 1)]
+        return functools.partial(self._of_stream, row)

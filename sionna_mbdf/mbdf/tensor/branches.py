@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
     `stream` [L] is the stream decided there, `variance` its prior variance v and `error` the
     variance A[k,k] left by the j earlier decisions. `feedback` [j,L] holds the weights of
-    their innovations ŝ − x (`None` at the first position), and `weight` is β/q.
+    their innovations ŝ − x (`None` at the first position), and `weight` is `beta` over q.
     """
 
     stream: Tensor
@@ -38,14 +38,16 @@ class Step(NamedTuple):
     error: Tensor
     feedback: Pair | None
     weight: Tensor
+    beta: Tensor
 
     def of(self, which: slice) -> "Step":
         """The step of some of the branches."""
         if which == slice(None):
             return self
-        stream, variance, error, feedback, weight = self
+        stream, variance, error, feedback, weight, beta = self
         feedback = None if feedback is None else feedback[:, which]
-        return Step(stream[which], variance[which], error[which], feedback, weight[which])
+        own = stream[which], variance[which], error[which]
+        return Step(*own, feedback, weight[which], beta[which])
 
 
 def weakest(error: Tensor, count: int) -> Tensor:
@@ -64,7 +66,7 @@ def weakest(error: Tensor, count: int) -> Tensor:
 
 
 def factorise(estimate: Posterior, beta: Tensor, order: Tensor, num_weakest: int = 0) -> list[Step]:
-    """The K steps of the branches with the given `beta` [L] and `order` [L,K].
+    """The K steps of the branches with the given `beta` [K or 1,L] and `order` [L,K].
 
     Past the end of `order`, which may be shorter than K, a branch always takes the strongest
     stream that is left; but the first branch the weakest, for its first `num_weakest` positions.
@@ -79,14 +81,14 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor, num_weakest: int
     for j in range(size):
         merit = -errors
         if order.shape[1] <= j < num_weakest:
-            is_first = lanes.counting(beta) == 0
+            is_first = lanes.counting(beta[0]) == 0
             merit = ops.where(is_first & (errors < 1e20), errors, merit)
         stream = order[:, j] if j < order.shape[1] else lanes.first_largest(merit)
         pick = lanes.picker(stream, size)
-        variance = lanes.pick(variances, stream)
-        error, weight = _pivot(pick(errors), variance, beta)
+        variance, own_beta = lanes.pick(variances, stream), lanes.pick(beta, stream)
+        error, weight = _pivot(pick(errors), variance, own_beta)
         feedback = _feedback(earlier, steps, pick) if earlier else None
-        steps.append(Step(stream, variance, error, feedback, weight))
+        steps.append(Step(stream, variance, error, feedback, weight, own_beta))
         if j < size - 1:
             earlier.append(_column(columns.map(pick), earlier, feedback))
             errors = _errors(errors, earlier[-1], weight, index == stream)

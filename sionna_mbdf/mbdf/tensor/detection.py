@@ -1,13 +1,16 @@
 """The multi-branch detector from sufficient statistics to output."""
 
 from dataclasses import asdict
+from typing import NamedTuple
 
 from keras import ops
 
+from ... import backend
 from ...backend import Tensor
 from ...engines.tensor.steps import step
-from ..blend import Blend, context, log_distrust, trust, typical_beta
-from ..plan import LEAST_BETA, Plan
+from .. import equations
+from ..blend import Blend, context, trust
+from ..plan import LEAST_BETA, Plan, Search
 from . import branches, ep, linear, paths, refine, survivors, weighing
 from .alphabet import Alphabet, Tables
 from .linear import Posterior, Statistics
@@ -16,17 +19,38 @@ from .paths import Paths
 from .readout import Readout, finite
 
 
+class Feedback(NamedTuple):
+    """β in float64. The first axis counts the streams, or has the size 1."""
+
+    distortion: Tensor  # see `equations.distortion`
+    common: Tensor  # the feedback weight outside the branches: that of their mean θ
+    branches: Tensor  # [K or 1,L]
+
+
+@step
+def _feedback(theta: Tensor, search: Search, num_branches: int) -> Feedback:
+    theta = ops.cast(theta, equations.WIDE)
+    theta = theta[None] if len(theta.shape) == 3 else ops.swapaxes(theta, 0, 1)
+    mean = ops.mean(theta, axis=1)
+    own = mean[:, None] if search.merged else theta
+    own = ops.broadcast_to(own, (mean.shape[0], num_branches, 1, 1))
+    beta = equations.beta(mean)
+    weights = (equations.branch_beta(x, search) for x in (beta, equations.beta(own)))
+    return Feedback(equations.distortion(beta), *weights)
+
+
 def detect(
     stats: Statistics,
     alphabet: Alphabet,
     plan: Plan,
-    beta: Tensor,
+    num_branches: int,
+    theta: Tensor,
     llr_scale: Tensor,
     blend: Tensor,
     prior: Tensor | None = None,
     order: Tensor | None = None,
 ) -> Tensor:
-    """Detect with `beta` [L] in float64 and `order` [L,K] (`None`: the rule of the plan).
+    """Detect with the weight `theta` [L], [1,K] or [L,K], and `order` [L,K] (`None`: the rule of the plan).
 
     `blend` holds the weights of the blend's network.
     """
@@ -35,25 +59,28 @@ def detect(
         readout = MixedReadout.of(readout, alphabet)
         prior = readout.padded(prior)
     tables, beliefs = readout.beliefs(alphabet, prior, stats.matched.re)
-    top_beta = ops.max(beta, axis=0)  # equal values share its gradient, in every mode
-    gaussian = linear.doubted(stats, beliefs, alphabet.energy, top_beta)
+    beta = _feedback(theta, plan.search, num_branches)
+    if not plan.search.is_plain:
+        energy = backend.constant(alphabet.energy, equations.WIDE, theta)
+        stats = linear.with_distortion(stats, beta.distortion * energy)
+    gaussian = linear.doubted(stats, beliefs, alphabet.energy, beta.common)
     if plan.search.soft_feedback:
-        estimate = ep.posterior(stats, gaussian, top_beta, alphabet, tables, dtype)
+        estimate = ep.posterior(stats, gaussian, beta.common, alphabet, tables, dtype)
     else:
         estimate = linear.posterior(stats, gaussian)
     found = _search(stats, estimate, beta, order, alphabet, tables, plan)
     if readout.hard:
         cavity = linear.cavity(estimate, dtype)
         best = paths.Packing(len(stats.matched), alphabet.num_bits).unpack(paths.best_words(found))
-        codes = ops.where(top_beta < LEAST_BETA, alphabet.decide(cavity, tables).code, best)
+        codes = ops.where(beta.common < LEAST_BETA, alphabet.decide(cavity, tables).code, best)
         return readout.decisions(alphabet, codes)
-    typical = ops.cast(typical_beta(ops.mean(log_distrust(beta), axis=0)), dtype)
-    given = stats, beliefs, estimate, found, typical, alphabet, tables, plan.search, readout
+    common = ops.cast(beta.common, dtype)
+    given = stats, beliefs, estimate, found, common, alphabet, tables, plan.search, readout
     summary, fixed = weighing.summarise(*given), plan.search.list_weight
     if fixed is None:
         network = ops.cast(blend[:, 0, 0], dtype)
         shared = step(context)(summary.of_vector, network)
-        mix = step(trust)(summary.of_streams, shared, network, ops.cast(top_beta, dtype))
+        mix = step(trust)(summary.of_streams, shared, network, common)
     else:
         mix = Blend(fixed, 1.0 - fixed)
     logits = readout.logits(list(map(mix.mixed, summary.listed, summary.linear)), prior)
@@ -67,21 +94,21 @@ def detect(
 def _search(
     stats: Statistics,
     estimate: Posterior,
-    beta: Tensor,
+    beta: Feedback,
     order: Tensor | None,
     alphabet: Alphabet,
     tables: Tables,
     plan: Plan,
 ) -> Paths:
-    search, dtype = plan.search, plan.output.dtype
+    search, dtype, count = plan.search, plan.output.dtype, beta.branches.shape[1]
     if order is None:
         weakness = estimate.error if search.first == "weakest" else -estimate.error
-        order = branches.weakest(weakness, beta.shape[0])[:, None]
-    steps = branches.factorise(estimate, beta, order, search.num_weakest)
+        order = branches.weakest(weakness, count)[:, None]
+    steps = branches.factorise(estimate, beta.branches, order, search.num_weakest)
 
     def follow(which: slice, limit: int | None) -> Paths:
         own = [place.of(which) for place in steps]
-        positions = paths.Positions(estimate, own, beta[which], alphabet, tables, dtype)
+        positions = paths.Positions(estimate, own, alphabet, tables, dtype)
         if limit is None:
             return paths.follow(positions, search.num_candidates)
         return survivors.follow(positions, plan, limit)
@@ -89,15 +116,15 @@ def _search(
     if search.extra_survivors is None:
         found = follow(slice(None), search.num_survivors)
     else:
-        extra, count = search.extra_branch(beta.shape[0]), beta.shape[0]
+        extra = search.extra_branch(count)
         lists = [follow(slice(extra, extra + 1), search.extra_survivors)]
         if count > 1:
             lists.insert(extra == 0, follow(slice(1, None) if extra == 0 else slice(-1), None))
         found = paths.joined(lists)
-    streams, top_beta = [place.stream[0] for place in steps], ops.max(beta, axis=0)
+    streams = [place.stream[0] for place in steps]
     for stage in range(1, search.num_stages):
         sweep = streams[::-1] if stage % 2 else streams
         found = refine.add_stage(
-            found, stats, sweep, top_beta, alphabet, tables, search.num_candidates, dtype
+            found, stats, sweep, beta.common, alphabet, tables, search.num_candidates, dtype
         )
     return found

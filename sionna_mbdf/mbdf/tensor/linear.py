@@ -12,6 +12,7 @@ from keras import ops
 
 from ... import backend
 from ...backend import Tensor
+from ...engines.elementwise import where
 from ...engines.tensor import lanes
 from ...engines.tensor.pair import Pair
 from ...engines.tensor.steps import step
@@ -127,6 +128,33 @@ def statistics(observed: Whitened) -> Statistics:
 
 
 @step
+def with_distortion(stats: Statistics, variances: Tensor) -> Statistics:
+    """The statistics with the further noise `variances[k]`·hhᴴ of each stream k."""
+    index = lanes.counting(stats.matched.re)
+    for k in range(len(stats.matched)):
+        own = (
+            stats.gram[k],
+            stats.gram.re[k, k],
+            stats.matched[k],
+            variances[k % variances.shape[0]],
+        )
+        stats = _distorted(stats, *own, index == k)
+    return stats
+
+
+@step
+def _distorted(
+    stats: Statistics, row: Pair, power: Tensor, own: Pair, variance: Tensor, is_own: Tensor
+) -> Statistics:
+    """One `equations.distortion_step`, for the stream with this `row` of G and `own` entry of z."""
+    kept, weight = equations.distortion_step(power, variance)
+    factors, (gram, matched) = row.conj() * weight, stats
+    return Statistics(
+        where(is_own[:, None] | is_own[None], gram * kept, gram - factors[:, None] * row[None]),
+        where(is_own, matched * kept, matched - factors * own),
+    )
+
+
 def doubted(stats: Statistics, prior: Gaussian, energy: Tensor, beta: Tensor) -> Gaussian:
     """The prior with the variances of `equations.doubted_variance`."""
     if prior.mean is None:

@@ -74,14 +74,16 @@ class Positions:
         self,
         estimate: Posterior,
         steps: Sequence[Step],
-        beta: Tensor,
         alphabet: Alphabet,
         tables: Tables,
         dtype: str,
     ) -> None:
         self.count = len(steps)
         streams = lanes.stored(ops.stack([own.stream for own in steps]))
-        error = ops.stack([own.error for own in steps])
+        error, beta = (
+            ops.stack([own.error for own in steps]),
+            ops.stack([own.beta for own in steps]),
+        )
         variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
         q = equations.innovation_variance(error, variance, beta)
         wide = (*equations.unbiasing(error, variance), beta / q, error / variance, q / variance)

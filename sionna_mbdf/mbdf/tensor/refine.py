@@ -43,7 +43,7 @@ def add_stage(
         old = choices.from_code(code, own)
         centre = _centre(old.point, residual.pick(stream), power, dtype)
         new = choices.candidates(Cavity(centre, ops.cast(power, dtype)), own, num_candidates)
-        weight = ops.cast(stage_weight(power, beta), dtype)
+        weight = ops.cast(stage_weight(power, _picked(beta, stream)), dtype)
         gains = [
             score_increment(d.point - centre, d.point, d.log_prior, weight, 0.0) for d in (new, old)
         ]

@@ -37,7 +37,7 @@ def summarise(
     search: plan.Search,
     readout: Readout,
 ) -> Summary:
-    """Pool the paths. `beta` is `blend.typical_beta`."""
+    """Pool the paths. `beta` [K or 1] is the feedback weight outside the branches."""
     dtype, size, power = readout.dtype, len(stats.matched), stats.gram.diagonal()
     cavity = linear.cavity(estimate, dtype)
     snr = ops.cast(power, dtype) * alphabet.reach(search.num_candidates)

@@ -12,7 +12,7 @@ from ... import backend, losses
 from ...backend import Tensor
 
 SCALES = ("noise_scale", "llr_scale")
-# β, and a factor on the noise scale. With an outdated channel, β = 1 is a local minimum.
+# Where `--starts` begins: β (`None`: as given), and a factor on the noise scale.
 STARTS = ((None, 1), (0.99, 4), (0.8, 1))
 # A decoder loses only the worst blocks, whose best noise scale is not that of the mean loss.
 NOISE_FACTORS = (1, 0.6, 1.6)
@@ -20,6 +20,9 @@ NOISE_FACTORS = (1, 0.6, 1.6)
 _LOG_RATE = 5
 # At the best scale, a higher one rewards large right LLRs more than it punishes wrong ones.
 _TEMPERATURE = 0.25
+# A scale-free loss sees little but the ratio of 1 − β to the noise. So the noise scale waits for
+# this share of the steps, in which β finds the EVM.
+_BETA_FIRST = 1 / 3
 _SEARCHED, _ROUNDS = (1, 0.93, 0.85, 0.7, 0.5, 0.3, 0), 2
 _LEAST_INFORMATION = 0.001
 
@@ -70,7 +73,12 @@ class Learner:
                 groups += [(keras.optimizers.Adam(decay, beta_2=0.9), own)] if own else []
         for step in range(steps):
             loss, gradients = self._differentiate(*batch(step))
+            waits = step < _BETA_FIRST * steps
             with backend.scope(gradients[0]):  # or Keras keeps Adam's state on its own device
+                gradients = [
+                    g * 0.0 if waits and x.name == "log_noise_scale" else g
+                    for g, x in zip(gradients, self._variables, strict=True)
+                ]
                 for optimizer, own in groups:
                     optimizer.apply([gradients[i] for i in own], [self._variables[i] for i in own])
             yield float(loss)

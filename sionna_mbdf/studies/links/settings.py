@@ -52,6 +52,15 @@ def spelled(text: Any, names: Collection[str]) -> Any:
     return {name.replace("-", ""): name for name in names}.get(_ALIASES.get(bare, bare), text)
 
 
+def _as_float(value: Any) -> Any:
+    """0 and 0.0 are the same link, but not the same in a file's name."""
+    return float(value) if isinstance(value, int) else value
+
+
+# The options that may be given for each stream, and how to read one value.
+_PER_STREAM: dict[str, Any] = {"modulation": lambda x: spelled(x, MODULATIONS), "evm": _as_float}
+
+
 @dataclasses.dataclass(frozen=True)
 class LinkSettings:
     """A built-in link. The flags of the commands have the same names."""
@@ -63,7 +72,7 @@ class LinkSettings:
     code: str = "none"
     rate: float = 1.0
     correlation: float = 0.0
-    evm: float = 0.0
+    evm: float | tuple[float, ...] = 0.0
     csi: str = "perfect"
     ebno: bool = False
     batch_size: int = 1
@@ -84,14 +93,16 @@ class LinkSettings:
         checks.count("antennas", self.antennas, MAX_ANTENNAS)
         for name in self.modulations:
             checks.option("modulation", name, MODULATIONS)
-        if len(self.modulations) != self.streams:
-            raise ValueError(
-                f"modulation must be one name, or one for each of the {self.streams} streams, "
-                f"got {list(self.modulations)}"
-            )
+        for name, each in (("modulation", self.modulations), ("evm", self.evms)):
+            if len(each) != self.streams:
+                raise ValueError(
+                    f"{name} must be one {'number' if name == 'evm' else 'name'}, or one for each "
+                    f"of the {self.streams} streams, got {list(each)}"
+                )
         checks.option("code", self.code, CODES)
         checks.number("correlation", self.correlation, 0, 0.999)
-        checks.number("evm (0.125 is 12.5%)", self.evm, 0, 1)
+        for evm in self.evms:
+            checks.number("evm (0.125 is 12.5%)", evm, 0, 1)
         checks.option("csi", self.csi, CSI)
         checks.flag("ebno", self.ebno)
         checks.option("decoder", self.decoder, DECODERS)
@@ -154,8 +165,20 @@ class LinkSettings:
     @property
     def modulations(self) -> tuple[str, ...]:
         """The modulation of each stream."""
-        given = self.modulation
-        return given if isinstance(given, tuple) else (given,) * self.streams
+        return self._by_stream(self.modulation)
+
+    @property
+    def evms(self) -> tuple[float, ...]:
+        """The EVM of each stream."""
+        return self._by_stream(self.evm)
+
+    @property
+    def users_differ(self) -> bool:
+        """Whether some setting is given for each stream."""
+        return self.mixed or isinstance(self.evm, tuple)
+
+    def _by_stream(self, value: Any) -> tuple[Any, ...]:
+        return value if isinstance(value, tuple) else (value,) * self.streams
 
     @property
     def stream_bits(self) -> list[int]:
@@ -253,7 +276,8 @@ class LinkSettings:
         parts += [f"pilot symbols {list(self.pilot_symbols)}"] if "pilot_symbols" in changed else []
         parts += ["Sionna's decoder"] if "decoder" in changed else []
         parts += [f"correlation {self.correlation:g}"] if self.correlation else []
-        parts += [f"{100 * self.evm:g}% EVM"] if self.evm else []
+        evms = "/".join(f"{100 * evm:g}" for evm in np.atleast_1d(self.evm))
+        parts += [f"{evms}% EVM"] if self.evm else []
         parts += [CSI_LABELS[self.csi]] if self.csi != "perfect" else []
         return ", ".join(parts)
 
@@ -282,14 +306,8 @@ def resolve(options: Mapping[str, Any], defaults: Mapping[str, Any], vectors: in
     given |= {name: units.quantity(name, given[name]) for name in units.UNITS if name in given}
     if "pilot_symbols" in given:
         given["pilot_symbols"] = tuple(np.sort(given["pilot_symbols"], axis=None).tolist())
-    if "modulation" in given:
-        listed = isinstance(given["modulation"], list | tuple)
-        each = given["modulation"] if listed else [given["modulation"]]
-        names = tuple(spelled(name, MODULATIONS) for name in each)
-        if len(names) > 1:
-            given.setdefault("streams", len(names))
-        same = len(set(names)) == 1 and len(names) in (1, given.get("streams"))
-        given["modulation"] = names[0] if same else names
+    for name in filter(given.__contains__, _PER_STREAM):
+        given[name] = _per_stream(name, given)
     reading = {name: given.pop(name) for name in _FILE_OPTIONS if name in given}
     if "channel" in given and not (
         isinstance(given["channel"], str) and given["channel"] in CHANNELS
@@ -307,13 +325,22 @@ def resolve(options: Mapping[str, Any], defaults: Mapping[str, Any], vectors: in
         values = {"pilot_symbols": pusch.usual_pilots(users), **values, "code": "ldpc"}
     elif "rate" not in given and (values["code"] != defaults["code"] or "rate" not in values):
         values["rate"] = _RATES[checks.option("code", values["code"], CODES)]
-    for name in {"rate", "correlation", "evm"} & set(values):
-        # 0 and 0.0 are the same link, but not the same in a file's name.
-        values[name] = float(values[name]) if isinstance(values[name], int) else values[name]
+    for name in {"rate", "correlation"} & set(values):
+        values[name] = _as_float(values[name])
     if isinstance(values["rate"], float) and values["code"] == "conv":
         values["rate"] = 1 / 3 if 0.33 <= values["rate"] < 0.334 else values["rate"]
     link = LinkSettings(**values)
     return link if "batch_size" in values else link.with_vectors(vectors)
+
+
+def _per_stream(name: str, given: dict[str, Any]) -> Any:
+    """One value if all streams have the same, or else a tuple, which also counts the streams."""
+    value = given[name].tolist() if isinstance(given[name], np.ndarray) else given[name]
+    each = tuple(map(_PER_STREAM[name], value if isinstance(value, list | tuple) else [value]))
+    if len(each) > 1:
+        given.setdefault("streams", len(each))
+    same = len(each) in (1, given.get("streams")) and all(x == each[0] for x in each)
+    return each[0] if same else each
 
 
 def _refuse_unused(given: Mapping[str, Any], values: Mapping[str, Any]) -> None:

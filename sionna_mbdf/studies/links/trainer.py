@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from keras import ops
 from tqdm import tqdm
 
@@ -26,6 +27,9 @@ from .settings import LinkSettings
 BATCHES, _KEPT_NUMBERS = 32, 2**26
 # Over all passes. Through more, the gradient of a block that fails is chaotic.
 _LDPC_ITERATIONS = 9
+
+# What a file of weights holds of the detector's options, besides the scales.
+_OPTIONS = ("beta", "blend_weights", "auto_search")
 
 Weights = dict[str, Any]
 
@@ -50,7 +54,7 @@ def with_weights(choice: Choice, weights: Mapping[str, Any]) -> Choice:
     options = {k: v for k, v in choice.options.items() if not k.startswith("train_")}
     options |= {k: weights[k] for k in SCALES if weights[k] != 1 or k in options}
     return choice._replace(
-        options=options | {k: weights[k] for k in ("beta", "blend_weights") if k in weights},
+        options=options | {k: weights[k] for k in _OPTIONS if k in weights},
         title=f"{KINDS[choice.kind].label}, trained",
         schedule=weights.get("schedule"),
     )
@@ -63,6 +67,11 @@ class Trainer:
         self._choice, self._settings, self._plan = choice, link, plan
         offered = inspect.signature(detectors.class_of(choice.kind).__init__).parameters
         options = {f"train_{name}": True for name in SCALES if name in offered} | choice.options
+        if link.users_differ and np.ndim(beta := options.get("beta", offered["beta"].default)) == 0:
+            rows = (
+                1 if choice.kind == "mbdf" else detectors.Detector(choice, link).layer.num_branches
+            )
+            options["beta"] = [[beta] * link.streams] * rows
         self._detect = detectors.Detector(choice._replace(options=options), link)
         self._model = self._detector = self._detect.layer
         if not self._detector.trainable_variables:
@@ -116,8 +125,12 @@ class Trainer:
         config = self._detector.get_config()
         return {"beta": config["beta"]} | {name: config.get(name, 1.0) for name in SCALES}
 
+    def _search(self) -> Weights:
+        """A β per branch would otherwise switch off the search that it was trained with."""
+        return {"auto_search": True} if self._detector.get_config().get("auto_search") else {}
+
     def _learned(self) -> Weights:
-        weights = self._weights()
+        weights = self._weights() | self._search()
         if self._choice.options.get("train_blend"):
             weights["blend_weights"] = self._detector.get_config()["blend_weights"]
         if self._plan.iterations > 1:
@@ -127,7 +140,7 @@ class Trainer:
 
     def run(self, progress: bool) -> tuple[Weights, dict[str, Any]]:
         """The weights to keep, and the "history" and "validation" that led to them."""
-        plan, candidates, histories = self._plan, [self._weights()], []
+        plan, candidates, histories = self._plan, [self._weights() | self._search()], []
         total = plan.starts * plan.steps
         with tqdm(None, "train", total, unit="step", disable=not progress) as bar:
             for start in learning.STARTS[: plan.starts]:

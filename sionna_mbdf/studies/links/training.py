@@ -1,6 +1,5 @@
 """The file of learned weights, and the detector that it describes."""
 
-import textwrap
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,12 +10,12 @@ import numpy as np
 from ... import backend
 from ...layers import beta as betas
 from ...layers import checks
-from ..sweeps import files, styles, versions
+from ..sweeps import files, versions
 from . import detectors
 from .choices import TRAINABLE, Choice
 from .learning import SCALES
 from .settings import MODULATIONS, LinkSettings
-from .trainer import BATCHES, Plan, Trainer, with_weights
+from .trainer import Plan, Trainer, with_weights
 
 # The settings of a link that decide how wrong the receiver's model is.
 _MISMATCH = ("channel", "csi", "evm", "speed", "pilot_symbols")
@@ -51,31 +50,12 @@ def validation(path: Path) -> tuple[list[int], int]:
     )
 
 
-def save_figure(path: Path, title: str) -> Path:
-    """Plot β, the scales and the loss against the step, beside the file of weights."""
-    from matplotlib.figure import Figure
-
+def history(path: Path) -> dict[str, np.ndarray]:
+    """β, the scales and the loss, step by step."""
     names = "beta", "loss", *SCALES
-    beta, loss, *scales = files.read(
-        path, "weights", lambda c: [np.array(c["history"][name], float) for name in names]
+    return files.read(
+        path, "weights", lambda c: {name: np.array(c["history"][name], float) for name in names}
     )
-    figure = Figure(figsize=(13, 4.6), layout="constrained")
-    axes = figure.subplots(1, 3)
-    for i, branch in enumerate(beta.reshape(*beta.shape[:2], -1).mean(axis=2).T):
-        axes[0].plot(branch, label=f"branch {i + 1}")
-    for name, scale in zip(SCALES, scales, strict=True):
-        axes[1].plot(scale, label=name)
-    steps, span = np.arange(len(loss)) + 1, min(BATCHES, len(loss))
-    axes[2].plot(steps, loss, color="0.75", label="each batch")
-    means = np.convolve(loss, np.ones(span) / span, "valid")
-    axes[2].plot(steps[span - 1 :], means, color="0.1", label=f"mean of the last {span}")
-    for ax, label in zip(axes, ("β", "Factor", "Loss"), strict=True):
-        ax.set(xlabel="Step", ylabel=label)
-        ax.grid(alpha=0.3)
-        styles.legend(ax)
-    figure.suptitle(styles.literal(textwrap.fill(title, 110)))
-    styles.save(figure, path.with_suffix(".png"))
-    return path.with_suffix(".png")
 
 
 class _Trained(NamedTuple):
