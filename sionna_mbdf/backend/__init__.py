@@ -60,6 +60,7 @@ torch_kernel = compilers.torch_kernel
 unconverted = compilers.unconverted
 barrier = compilers.barrier
 
+if_any = loops.if_any
 scan = loops.scan
 scan_recomputed = loops.scan_recomputed
 map_tiles = loops.map_tiles

@@ -1,4 +1,4 @@
-"""The constant tables of `AdaptiveInterpolator`, from where the pilots lie.
+"""The constant tables of the smooth channel model, from where the pilots lie.
 
 K streams send pilots at P times. The band is cut into W overlapping windows, each with N pilots
 and L subcarriers. A pilot is the mean of the C elements of a cover code. Frequencies count
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import j0
-from sionna.phy.nr import PUSCHPilotPattern
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from .. import backend
@@ -20,11 +19,27 @@ _WINDOW, _OVERLAP = 384, 48  # subcarriers; the cost of a window grows with the 
 _DELAY_RANGE = 0.25  # 3.5 cyclic prefixes, and all that type 1 DMRS can tell apart
 
 
+class Combs(NamedTuple):
+    """Where the n pilots of each stream lie. A comb that is shorter than n repeats its end."""
+
+    values: np.ndarray  # [K,num_pilots] as in the pilot pattern, with its zeros
+    members: np.ndarray  # [K,P,n,Ct,Cf] indices into all `values`, by cover code
+    symbols: np.ndarray  # [P,Ct]
+    carriers: np.ndarray  # [K,n,Cf] effective subcarriers
+    counts: np.ndarray  # [K] of each stream's pilots on a symbol
+    frequencies: np.ndarray  # [F] of the effective subcarriers, with a gap at DC
+    num_symbols: int
+
+    @property
+    def spacing(self) -> int:
+        """The subcarriers from one pilot to the next."""
+        several = self.counts.max() > 1
+        return int(np.diff(self.carriers[:, :2, 0]).max()) if several else len(self.frequencies)
+
+
 class Tables(NamedTuple):
     """Complex tables have their real and imaginary parts side by side on one axis."""
 
-    members: Any  # [K,P,W,N,C] indices into the pilots of all streams
-    noise_weights: Any  # [K,num_pilots] the mean over those that are sent
     to_real: Any  # [K,W,2N,R] from a window's pilots to R values in which `dictionary` is real
     dictionary: Any  # [K,R,D] the response to each delay
     peak_log_prior: Any  # [D] of the strongest path's delay
@@ -40,19 +55,14 @@ class Tables(NamedTuple):
     time_modes: Any  # [P,P,S,P] outer products of the eigenvectors of the former
     time_gains: Any  # [S,P] their eigenvalues
     waves: Any  # [K,D,2L] the response to each delay on a window's subcarriers
-    places: Any  # [F] the index of each effective subcarrier in [W,L]
-    offsets: Any  # [F] and in [L]
 
 
-def tables(pilots: ResourceGrid | PilotPattern, doppler: float) -> Tables:
-    """The tables as NumPy arrays; an error for pilots that do not form a comb."""
-    pattern = pilots.pilot_pattern if isinstance(pilots, ResourceGrid) else pilots
-    num_symbols, num_carriers = pattern.mask.shape[2:]
-    frequencies = np.arange(num_carriers)
-    if isinstance(pilots, ResourceGrid):
-        frequencies = np.asarray(pilots.effective_subcarrier_ind)  # with a gap at DC
-    values, members, symbols, carriers, counts = _combs(pattern)
-    spacing = int(np.diff(carriers[:, :2, 0]).max()) if counts.max() > 1 else num_carriers
+def tables(combs: Combs, doppler: float) -> tuple[Tables, dict[str, np.ndarray]]:
+    """The tables as NumPy arrays, and the indices "windows", "places" and "offsets".
+
+    Those are the pilots [W,N] of each window, and each subcarrier's index in [W,L] and in [L].
+    """
+    (values, members, symbols, carriers, counts, frequencies, _), spacing = combs, combs.spacing
     windows = _windows(counts, spacing)
     size, origins = windows.shape[1], frequencies[windows[:, 0] * spacing]
     window_of = np.abs(frequencies[:, None] - origins - (size * spacing - 1) / 2).argmin(1)
@@ -69,25 +79,26 @@ def tables(pilots: ResourceGrid | PilotPattern, doppler: float) -> Tables:
     leaks, angle = _leaks(values, members, carriers), np.pi * delays * np.ptp(carriers[0, 0])
     shared = leaks[0].any(1)[:, None, None]
     waves = _waves(delays, local - np.array(centres)[:, None]).swapaxes(1, 2)
+    indices = {"windows": windows, "places": window_of * len(local) + offsets, "offsets": offsets}
     return Tables(
-        members=members[:, :, windows].reshape(len(values), len(symbols), *windows.shape, -1),
-        noise_weights=(values != 0) / np.count_nonzero(values, 1, keepdims=True),
         to_real=np.concatenate([to_real.real, to_real.imag], 2),
         dictionary=dictionary,
         own_gain=np.where(shared, np.cos(angle), 1 / np.maximum(np.cos(angle), 0.7)) - 1,
         leak_gain=np.sin(angle),
         leaks=leaks,
         waves=np.concatenate([waves.real, waves.imag], 2),
-        places=window_of * len(local) + offsets,
-        offsets=offsets,
         **priors,
-        **_dopplers(symbols.mean(1), num_symbols, doppler),
-    )
+        **_dopplers(symbols.mean(1), combs.num_symbols, doppler),
+    ), indices
 
 
-def _combs(pattern: PilotPattern) -> tuple[np.ndarray, ...]:
-    """The pilots [K,num_pilots]; the indices [K,P,n,Ct,Cf], symbols [P,Ct] and subcarriers [K,n,Cf]
-    of those that are sent, by cover code; and each stream's n. Short combs repeat their end."""
+def find_combs(pilots: ResourceGrid | PilotPattern, is_dmrs: bool, is_raw: bool) -> Combs:
+    """The combs; an error for pilots that form none.
+
+    Sionna's estimator for a DMRS averages over the cover code even where no stream needs it. That
+    is not so if the estimates `is_raw`, which leaves twice as many pilots.
+    """
+    pattern = getattr(pilots, "pilot_pattern", pilots)
     mask = backend.to_numpy(pattern.mask).astype(bool)
     mask = mask.reshape(-1, *mask.shape[2:])
     values = backend.to_numpy(pattern.pilots).reshape(len(mask), mask[0].sum())
@@ -99,7 +110,7 @@ def _combs(pattern: PilotPattern) -> tuple[np.ndarray, ...]:
     counts = used.sum(1)
     in_pairs = all(len(x) % 2 == 0 and np.isin(np.diff(x)[::2], (1, 2)).all() for x in combs)
     needs_pairs = sent.sum(0).max() > 1 or len({*np.diff(combs[0])}) > 1
-    covered = in_pairs and (needs_pairs or isinstance(pattern, PUSCHPilotPattern))
+    covered = in_pairs and (needs_pairs or (is_dmrs and not is_raw))
     combs = [x.reshape(-1, 1 + covered) for x in combs]
     spacings = {*np.concatenate([np.diff(x, axis=0).ravel() for x in combs])} or {mask.shape[2]}
     if (
@@ -114,11 +125,12 @@ def _combs(pattern: PilotPattern) -> tuple[np.ndarray, ...]:
         )
     counts //= 1 + covered
     carriers = np.stack([x[np.minimum(range(counts.max()), len(x) - 1)] for x in combs])
-    doubled = covered and len(symbols) % 2 == 0 and (np.diff(symbols)[::2] == 1).all()
+    doubled = (covered or is_dmrs) and len(symbols) % 2 == 0 and (np.diff(symbols)[::2] == 1).all()
     symbols = symbols.reshape(-1, 1 + doubled)
     streams = np.arange(len(mask)).reshape(-1, 1, 1, 1, 1)
     members = index[streams, symbols[:, None, :, None], carriers[:, None, :, None]]
-    return values, members, symbols, carriers, counts
+    frequencies = np.asarray(getattr(pilots, "effective_subcarrier_ind", range(mask.shape[2])))
+    return Combs(values, members, symbols, carriers, counts, frequencies, mask.shape[1])
 
 
 def _windows(counts: np.ndarray, spacing: int) -> np.ndarray:

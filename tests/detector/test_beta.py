@@ -86,7 +86,7 @@ def test_plain_feedback_has_the_exact_filters_for_a_beta_per_stream(engine, shap
 )
 def test_beta_is_as_good_as_telling_the_evm(engine, antennas, streams, options, with_prior):
     evm = np.resize(EVMS, streams)
-    link = distorted(8000 // streams, evm, 0, antennas=antennas, streams=streams, snr_db=26)
+    link = distorted(2000 * antennas // streams**2 * 4, evm, 0, antennas=antennas, streams=streams, snr_db=26)
     prior = [gaussian_prior(link.bits, 3)] * with_prior
     arguments = "bit", "app", streams, "qam", 4
     found = runner(MBDFDetector(*arguments, beta=[1 - evm**2], **options))(*link.inputs, *prior)
@@ -186,11 +186,11 @@ def test_a_plain_loop_finds_the_evm_on_a_grid():
 def test_a_plain_loop_finds_the_evm_in_each_iteration():
     code = ConvEncoder(rate=1 / 2, constraint_length=3, terminate=True)
     rng, order = np.random.default_rng(0), np.random.default_rng(1).permutation(64)
-    bits = rng.integers(2, size=(130, 64, 2, 30))
-    words = to_numpy(code(tensor(bits)))[..., order].reshape(130, 64, 2, 16, 4).astype(int)
-    x = qam(4)[words @ [8, 4, 2, 1]].swapaxes(2, 3) + 0.35 * gaussian(rng, 130, 64, 16, 2)
-    h = gaussian(rng, 130, 64, 16, 2, 2)
-    y = (h @ x[..., None])[..., 0] + 0.05 * gaussian(rng, 130, 64, 16, 2)
+    bits = rng.integers(2, size=(200, 64, 2, 30))
+    words = to_numpy(code(tensor(bits)))[..., order].reshape(200, 64, 2, 16, 4).astype(int)
+    x = qam(4)[words @ [8, 4, 2, 1]].swapaxes(2, 3) + 0.35 * gaussian(rng, 200, 64, 16, 2)
+    h = gaussian(rng, 200, 64, 16, 2, 2)
+    y = (h @ x[..., None])[..., 0] + 0.05 * gaussian(rng, 200, 64, 16, 2)
     detector, s = MBDFDetector("bit", "app", 2, "qam", 4), 0.0025 * np.eye(2, dtype=complex)
     receiver = mbdf.IterativeReceiver(
         detector, mbdf.SISOConvDecoder(code), order, 2, train_per_iteration=True

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from unittest import mock
 
 import keras
 import numpy as np
@@ -13,7 +12,6 @@ from sionna.phy.ofdm import LSChannelEstimator, PilotPattern, ResourceGrid
 from support import MODES, gaussian, gradients, tensor, to_numpy
 
 from sionna_mbdf import backend
-from sionna_mbdf.backend.graphs import Traced
 from sionna_mbdf.ofdm import AdaptiveInterpolator
 
 DELAYS = np.linspace(0, 0.04, 17)  # of an OFDM symbol: up to 1.3 µs at 30 kHz
@@ -66,8 +64,7 @@ def errors(layout, h, no, kind=None, linear=False, **options):
     interpolator = None if linear else AdaptiveInterpolator(grid, **options)
     estimator = kind(grid, *rest, interpolation_type="lin", interpolator=interpolator)
     no = np.broadcast_to(no, h.shape[:2])
-    with mock.patch.object(Traced, "__call__", lambda self, *x: self._function(*x)):  # saves time
-        found = estimator(tensor(received(grid, h, no)), tensor(no[:, None]))
+    found = estimator(tensor(received(grid, h, no)), tensor(no[:, None]))
     h_hat, err_var = (to_numpy(x)[:, 0, :, :, 0] for x in found)
     return np.abs(h_hat - h[..., grid.effective_subcarrier_ind]) ** 2, err_var
 

@@ -25,6 +25,11 @@ def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     return 1 if under_xla() else 16
 
 
+def if_any(flags: Tensor, work: Callable[[], Any], otherwise: Any) -> Any:
+    """`work()` if any of the `flags` holds. It must also be right where none does."""
+    return tf.cond(tf.reduce_any(flags), work, lambda: otherwise)
+
+
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any, dtypes: Sequence[str]
 ) -> tuple[Any, list[Tensor]]:

@@ -7,12 +7,17 @@ import keras
 import torch
 
 from ..common import Tensor, Tensors, tracing
+from .compilers import is_observed
 
 
 def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     if reference.device.type != "cpu":
         return 256
     return 2 if compiled else 32
+
+
+def if_any(flags: Tensor, work: Callable[[], Any], otherwise: Any) -> Any:
+    return work() if is_observed() or flags.is_meta or flags.any() else otherwise
 
 
 def scan(

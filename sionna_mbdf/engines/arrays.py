@@ -1,0 +1,213 @@
+"""Functions for an algorithm on whole arrays that is written once and runs on both engines.
+
+The native engine passes NumPy arrays and the tensor engine tensors. `library(x)` gives the
+functions for either, under NumPy's names. TensorFlow does not mix real and complex operands, so a
+real factor on a complex array goes through `complex` first.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from keras import ops
+from scipy import special
+
+from .. import backend
+
+Array = Any  # a NumPy array or a tensor
+_COMPLEX = {"float32": "complex64", "float64": "complex128"}
+
+
+class _NumPy:
+    """NumPy, with what it lacks."""
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(np, name))
+        return getattr(self, name)
+
+    einsum = staticmethod(functools.partial(np.einsum, optimize=True))
+    logsumexp = staticmethod(special.logsumexp)
+    inv = staticmethod(np.linalg.inv)
+
+    def constant(self, values: Any, like: Array) -> Array:
+        """A table, which keeps its dtype."""
+        return values
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return x.astype(dtype, copy=False)
+
+    def complex(self, re: Array, im: Array = None) -> Array:
+        return re if im is None else re + 1j * im
+
+    def take(self, x: Array, index: np.ndarray, axis: int) -> Array:
+        """The entries of a table of indices."""
+        return x.take(index, axis)
+
+    def sum(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
+        return np.add.reduce(x, axis, keepdims=keepdims)
+
+    def mean(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
+        total = self.sum(x, axis, keepdims)
+        return total * (total.size / x.size)
+
+    def softmax(self, x: Array, axis: int = -1) -> Array:
+        weights = np.exp(x - x.max(axis, keepdims=True))
+        return weights / self.sum(weights, axis, True)
+
+    def stop_gradient(self, x: Array) -> Array:
+        return x
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """Eigenvalues λ, none below zero, and V with V·f(λ)·Vᴴ = f(matrix)."""
+        values, vectors = np.linalg.eigh(matrix)
+        return np.maximum(values, 0), vectors
+
+    def whitened(self, matrix: Array, columns: Array) -> Array:
+        """L⁻¹·columns for the Cholesky factor L of a real `matrix`."""
+        return np.linalg.inv(np.linalg.cholesky(matrix)) @ columns
+
+
+class _Keras:
+    """The same from `keras.ops`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(ops, name)
+
+    def constant(self, values: Any, like: Array) -> Array:
+        return backend.constant(values, np.asarray(values).dtype.name, like)
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return backend.convert(x, dtype)
+
+    def complex(self, re: Array, im: Array = None) -> Array:
+        return backend.join(re, ops.zeros_like(re) if im is None else im)
+
+    def real(self, z: Array) -> Array:
+        return backend.split(z)[0]
+
+    def imag(self, z: Array) -> Array:
+        return backend.split(z)[1]
+
+    def conj(self, z: Array) -> Array:
+        return backend.join(self.real(z), -self.imag(z))
+
+    def take(self, x: Array, index: np.ndarray, axis: int) -> Array:
+        index = backend.constant(index, "int32", x)
+        return self._by_parts(lambda part: ops.take(part, index, axis=axis), x)
+
+    def mean(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
+        return self._by_parts(lambda part: ops.mean(part, axis, keepdims), x)
+
+    def where(self, condition: Array, a: Array, b: Array) -> Array:
+        if not hasattr(a, "shape") or "complex" not in backend.dtype_of(a):
+            return ops.where(condition, a, b)
+        others = backend.split(b) if hasattr(b, "shape") else (b, b)
+        return backend.join(*map(ops.where, [condition] * 2, backend.split(a), others))
+
+    def _by_parts(self, function: Callable[[Array], Array], x: Array) -> Array:
+        if "complex" in backend.dtype_of(x):
+            return backend.join(*map(function, backend.split(x)))
+        return function(x)
+
+    def _as_real(self, matrix: Array) -> Array:
+        """The real matrix of twice the size that acts on real parts above imaginary parts."""
+        re, im = backend.split(matrix)
+        return ops.concatenate([ops.concatenate(row, -1) for row in ([re, -im], [im, re])], -2)
+
+    def inv(self, matrix: Array) -> Array:
+        if "complex" not in backend.dtype_of(matrix):
+            return ops.inv(matrix)
+        columns = ops.inv(self._as_real(matrix))[..., : matrix.shape[-1]]
+        return backend.join(*ops.split(columns, 2, axis=-2))
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """For a complex matrix, each eigenvalue comes twice.
+
+        The gradient is that of first-order perturbation, with gap/(gap² + ε²) in place of 1/gap,
+        so it stays finite where values tie.
+        """
+        if "complex" in backend.dtype_of(matrix):
+            values, vectors = self.eigh(self._as_real(matrix))
+            return values, backend.join(*ops.split(vectors * 0.5**0.5, 2, axis=-2))
+        fixed = ops.stop_gradient(matrix)
+        values, vectors = ops.eigh(fixed)
+        change = ops.swapaxes(vectors, -1, -2) @ (matrix - fixed) @ vectors
+        gaps = values[..., None, :] - values[..., None]
+        tie = 1e-9 * values[..., None, -1:] + 1e-30
+        values = values + ops.einsum("...ii->...i", change)
+        return ops.relu(values), vectors + vectors @ (change * gaps / (gaps * gaps + tie * tie))
+
+    def whitened(self, matrix: Array, columns: Array) -> Array:
+        return ops.solve_triangular(ops.cholesky(matrix), columns, lower=True)
+
+
+_NUMPY, _KERAS = _NumPy(), _Keras()
+
+
+def library(x: Array) -> Any:
+    """The functions for arrays like `x`."""
+    return _NUMPY if isinstance(x, np.ndarray) else _KERAS
+
+
+def abs2(z: Array) -> Array:
+    """|z|²."""
+    xp = library(z)
+    re, im = xp.real(z), xp.imag(z)
+    return re * re + im * im
+
+
+def phasor(angle: Array) -> Array:
+    """exp(j·angle)."""
+    xp = library(angle)
+    return xp.complex(xp.cos(angle), xp.sin(angle))
+
+
+def angle(z: Array) -> Array:
+    """The phase of `z`, with a finite gradient at zero."""
+    xp = library(z)
+    return xp.arctan2(xp.imag(z), xp.real(z) + 1e-12)
+
+
+def times(z: Array, factor: Array) -> Array:
+    """Complex `z` times a real `factor`, in the precision of `z`."""
+    xp = library(z)
+    return z * xp.complex(xp.cast(factor, real_dtype(z)))
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    xp = library(matrix)
+    return xp.conj(xp.swapaxes(matrix, -1, -2))
+
+
+def real_dtype(z: Array) -> str:
+    """The dtype of a real array, or of the parts of a complex one."""
+    return "float32" if backend.dtype_of(z) in ("complex64", "float32") else "float64"
+
+
+def complex_dtype(real: str) -> str:
+    """The complex dtype with parts of the dtype `real`."""
+    return _COMPLEX[real]
+
+
+def run(
+    function: Callable[..., Sequence[Array]],
+    inputs: Sequence[Array],
+    outputs: Sequence[backend.Output],
+    native: bool,
+) -> list[Array]:
+    """`function(*inputs)`, on NumPy arrays if `native`. Its gradient is that of the tensors."""
+
+    def tensor_fn(*tensors: Array) -> list[Array]:
+        with backend.scope(tensors[0]):
+            found = function(*tensors)
+            return [ops.broadcast_to(x, shape) for x, (shape, _) in zip(found, outputs, strict=True)]
+
+    def native_fn(*arrays: np.ndarray) -> None:
+        for out, found in zip(arrays[len(inputs) :], function(*arrays[: len(inputs)]), strict=True):
+            out[...] = found
+
+    found = backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
+    static = ([n if isinstance(n, int) else None for n in shape] for shape, _ in outputs)
+    return list(map(backend.with_shape, found, static))

@@ -1,0 +1,185 @@
+"""Correcting a channel estimate, and the noise, by soft decisions on the data.
+
+The channel is h₀·exp(jω·lag) + Σ φ_j(lag)·Δ_j: the pilots' estimate with a frequency offset ω for
+each stream, and three corrections that are constant over a window of subcarriers. Each `step` is
+one of expectation maximisation, for these, for the corrections' prior powers and for the noise.
+Powers are relative to the noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engines.arrays import Array, abs2, adjoint, angle, complex_dtype, library, phasor, real_dtype, times
+from . import noise as noises
+from .noise import Noise
+
+_TERMS = 3
+_REACH = 4  # of the window, in cells on either side
+# Soft symbols ignore that the streams' errors offset each other, so their variance counts less.
+_VARIANCE_SHARE = 0.3
+# The first guess of each term's prior, over the channel's power, with one pilot time.
+_UNSEEN_MOTION = (0.003, 0.1, 0.01)
+_LEAST_SHARE = 1e-3  # the same with several, where the estimate has a variance for motion
+
+
+class Track(NamedTuple):
+    """The channel `h` [B,M,K,O,F] as it is known now."""
+
+    h: Array
+    doubt: Array  # [B,K,O,F] the variance of each stream's error on one antenna
+    noise: Noise
+    offset: Array  # [B,K] ω
+    prior: Array  # [B,C,terms,K] the variance of each Δ
+
+
+def _basis(times_: np.ndarray, num_symbols: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lag [O] of each symbol from the pilots' centre, and φ [terms,O], both up to 1."""
+    lag = np.arange(num_symbols) - times_.mean()
+    lag /= max(np.abs(lag).max(), 1)
+    bend = lag**2 - np.mean(np.interp(times_, range(num_symbols), lag) ** 2)
+    return lag, np.stack([lag**0, lag, bend / max(np.abs(bend).max(), 1e-9)])
+
+
+def _cell_mean(x: Array, size: int) -> Array:
+    """[B,C,K] from [B,K,F]."""
+    xp = library(x)
+    counts = noises.to_cells(np.ones((1, 1, x.shape[-1])), size).sum(-1)
+    return xp.sum(noises.to_cells(x, size), -1) / xp.constant(counts, x)
+
+
+def _power(h: Array, noise: Noise) -> Array:
+    """The power [B,K,F] of each stream on one whitened antenna."""
+    xp = library(h)
+    white = noises.whitened(noise, h[:, :, :, h.shape[3] // 2])
+    return xp.cast(xp.mean(abs2(white), 1), "float64")
+
+
+def start(h: Array, error: Array, noise: Noise, pilot_times: np.ndarray) -> Track:
+    """The track before any decision, from the pilots' estimate."""
+    xp, size = library(h), noises.cell_size(h.shape[1])
+    error = xp.cast(xp.mean(noises.relative(noise, error), 1), "float64")  # [B,K,O,F]
+    power = xp.mean(_power(h, noise), -1)[:, None, None]
+    least, most = (_cell_mean(f(error, axis=2), size) for f in (xp.min, xp.max))
+    alone = len(pilot_times) == 1
+    shares = np.array(_UNSEEN_MOTION if alone else [_LEAST_SHARE] * _TERMS)[:, None]
+    prior = xp.stack([least, most - least * alone, most - least], axis=2)
+    prior = prior + power * xp.constant(shares, error)
+    doubt = _doubt(prior, pilot_times, h.shape, size)
+    return Track(h, doubt, noise, xp.zeros_like(power[:, 0, 0]), prior)
+
+
+def _doubt(variance: Array, pilot_times: np.ndarray, shape: tuple[int, ...], size: int) -> Array:
+    """[B,K,O,F] from that of each Δ, [B,C,terms,K]."""
+    xp, squares = library(variance), _basis(pilot_times, shape[3])[1].T ** 2
+    by_symbol = xp.constant(squares, variance) @ xp.transpose(variance, (0, 3, 2, 1))
+    return noises.on_subcarriers(by_symbol, size, shape[4], 3)
+
+
+def _window(h: Array, size: int) -> tuple[Array, Array]:
+    """The phase ramp [B,K,F] of each stream's mean delay, and the weights [2·reach+1,B].
+
+    The window is the narrower, the faster the rest of the channel changes over the band.
+    """
+    xp = library(h)
+    h = xp.cast(h[:, :, :, h.shape[3] // 2], "complex128")
+    product = xp.sum(h[..., 1:] * xp.conj(h[..., :-1]), (1, 3))
+    power = xp.sum(abs2(h[..., 1:]) + abs2(h[..., :-1]), (1, 3)) / 2 + 1e-60
+    spread = xp.mean(1 - abs2(product) / power**2, 1)  # the square of the rms delay, in radians
+    width = xp.clip(0.35 / size / xp.sqrt(xp.maximum(spread, 1e-9)), 0.4, _REACH / 1.7)
+    lags = xp.constant(np.arange(-_REACH, _REACH + 1.0)[:, None], width)
+    turn = angle(times(product, 1 / power))[..., None]
+    ramp = phasor(turn * xp.constant(np.arange(h.shape[-1], dtype=float), width))
+    return ramp, xp.exp(-0.5 * (lags / width) ** 2)
+
+
+def step(
+    y: Array, first: Array, old: Track, symbols: tuple[Array, Array], pilots: tuple[Array, ...]
+) -> Track:
+    """The next track, from `y` [B,M,O,F] and the pilots' estimate `first`.
+
+    `symbols` are the means and variances [B,K,O,F] of all that was sent. `pilots` holds the pilot
+    times, and the mask [O,F] of the elements that the estimate `first` has not used.
+    """
+    xp, (x, variance), (pilot_times, unused) = library(y), symbols, pilots
+    (_, antennas, streams, count, carriers), real = first.shape, real_dtype(y)
+    size, (lag, basis) = noises.cell_size(antennas), _basis(pilot_times, count)
+    variance, power = variance * _VARIANCE_SHARE, _power(old.h, old.noise)
+    wide = xp.cast(variance, "float64")
+    unsure = 1 + xp.sum(_VARIANCE_SHARE * old.doubt + power[:, :, None] * wide / _VARIANCE_SHARE, 1)
+    weight = xp.constant(unused, power) / unsure  # [B,O,F]
+
+    def residual(h: Array) -> Array:
+        return y - xp.sum(h * x[:, None], 2)
+
+    def turned(offset: Array) -> Array:
+        turns = phasor(offset[..., None] * xp.constant(lag, offset))
+        return first * xp.cast(turns, complex_dtype(real))[
+            :, None, :, :, None
+        ]
+
+    # A Gauss-Newton step for the frequency offsets.
+    h = turned(old.offset)
+    matched = noises.transformed(old.noise.whitener @ old.noise.whitener, residual(h))
+    matched = xp.imag(xp.sum(xp.conj(h) * matched[:, :, None], 1) * xp.conj(x))
+    lags, energy = xp.constant(lag[:, None], power), xp.cast(abs2(x), "float64")
+    pull = xp.cast(matched, "float64") / old.noise.boost[:, None, None]
+    pull = xp.sum(pull * (weight * lags)[:, None], (2, 3))
+    stiffness = antennas * xp.sum(power[:, :, None] * energy * (weight * lags**2)[:, None], (2, 3))
+    offset = old.offset + pull / (stiffness + 1.0)
+    h = turned(offset)
+
+    # The corrections are a weighted ridge regression on the symbols times φ.
+    ramp, window = _window(first, size)
+    ramp, root = xp.cast(ramp, complex_dtype(real)), xp.sqrt(weight)[:, None]
+    shapes = xp.constant(basis[:, None, :, None], power)
+    regressors = times((x * ramp[:, :, None])[:, None], shapes * root[:, None])
+    regressors = noises.to_cells(xp.reshape(regressors, (-1, _TERMS * streams, count, carriers)), size)
+    observed = noises.to_cells(times(residual(h), root), size)
+    both = xp.concatenate([regressors, observed], axis=2) @ adjoint(regressors)
+    window = xp.complex(window[..., None, None, None])
+    both = noises.windowed(xp.cast(both, "complex128"), [window[i] for i in range(2 * _REACH + 1)])
+    missing = xp.constant(basis**2, power) @ (wide * weight[:, None])  # [B,K,terms,F]
+    missing = xp.reshape(xp.swapaxes(missing, 1, 2), (-1, _TERMS * streams, carriers))
+    missing = xp.sum(noises.to_cells(missing, size), -1)
+    missing = noises.windowed(missing, [xp.real(window[i])[..., 0] for i in range(2 * _REACH + 1)])
+    prior = xp.reshape(old.prior, (-1, old.prior.shape[1], _TERMS * streams))
+    eye = xp.constant(np.eye(_TERMS * streams), power)
+    load = (missing + 1 / (prior + 1e-9))[..., None] * eye
+    inverse = xp.inv(both[:, :, : _TERMS * streams] + xp.complex(load))
+    delta = both[:, :, _TERMS * streams :] @ inverse  # [B,C,M,terms·K]
+    left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), (-1, *old.prior.shape[1:]))
+    found = xp.mean(abs2(old.noise.whitener @ delta), 2)
+    found = xp.reshape(found, (-1, *old.prior.shape[1:])) + left
+    near = noises.gaussian(4.0, found.shape[1])
+    prior = noises.windowed(found, near) / noises.windowed(xp.ones_like(found[:1]), near)
+
+    delta = xp.reshape(xp.cast(delta, complex_dtype(real)), (-1, delta.shape[1], antennas, _TERMS, streams))
+    delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
+    shapes = xp.constant(basis.T.astype(complex_dtype(real)), power)
+    h = h + shapes @ (delta * ramp[:, None, :, None])
+    doubt = _doubt(left, pilot_times, first.shape, size)
+
+    # The noise is what is left, but for the share of the channel's error.
+    scale = 1 / xp.sqrt(1 + _VARIANCE_SHARE * xp.sum(doubt * energy, 1, True))
+    hidden = times(h[:, :, :, count // 2, None], xp.sqrt(xp.sum(wide * scale**2, 2, True))[:, None])
+    nothing = xp.zeros_like(xp.real(y[:, :, 0]))
+    noise = noises.learn(times(residual(h), scale), hidden, nothing)
+    # Powers keep their size, and so change relative to the noise.
+    change = xp.sum(_power(h, noise), 1) / (xp.sum(power, 1) + 1e-30)
+    prior = prior * _cell_mean(change[:, None], size)[..., None]
+    return Track(h, doubt * change[:, None, None], noise, offset, prior)
+
+
+def soft_symbols(llr: Array) -> tuple[Array, Array]:
+    """The mean and the variance [...] of QAM symbols with independent bits of LLRs [...,m]."""
+    xp, num_bits = library(llr), llr.shape[-1]
+    signs, mean, square = xp.tanh(llr * -0.5), 0.0, 0.0
+    for i in range(num_bits // 2):  # TS 38.211, 5.1: a level is ±(2ⁿ ∓ (2ⁿ⁻¹ ∓ ...)) on each axis
+        step_, own = 2.0**i, signs[..., num_bits - 2 * i - 2 : num_bits - 2 * i]
+        mean, square = own * (step_ - mean), step_**2 - 2 * step_ * mean + square + 0 * own
+    energy = 2 * (2**num_bits - 1) / 3
+    variance = xp.maximum(xp.sum(square - mean * mean, -1), 0.0) / energy
+    mean = mean / math.sqrt(energy)
+    return xp.complex(mean[..., 0], mean[..., 1]), variance
