@@ -48,11 +48,6 @@ def transport_code(encoder: nr.TBEncoder) -> Arguments:
     return code | {"target_tb_size": int(encoder.k), "num_coded_bits": int(encoder.n)}
 
 
-def num_layers(encoder: nr.TBEncoder) -> int:
-    """Over how many streams a transport block is sent."""
-    return _get(encoder, "num_layers")
-
-
 def is_inverse(interleaver: Any) -> bool:
     """Whether an interleaver was built to deinterleave."""
     return bool(_get(interleaver, "inverse"))

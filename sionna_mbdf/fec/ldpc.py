@@ -16,11 +16,14 @@ from ..layers import engine as engines
 from ..layers.base import Layer, register
 from ..layers.options import Setting
 from . import check_node
-from .lifting import LiftedCode, Options
+from .dtypes import SionnaDtypes
+from .lifting import CORE_ROWS, LiftedCode, Options, lift, sent_nodes
 from .native import gradient_fn
 from .native import layered as native
+from .standard import as_number
 from .tensor import layered
 
+LLR_MAX = 20.0  # as in Sionna's decoders
 NO_LIMIT = 1e6  # stands for `llr_max=None`
 
 
@@ -36,11 +39,11 @@ def refuse(**options: tuple[Any, Any]) -> None:
 
 def _integer(value: Any) -> Any:
     """A whole number in a tensor, as Sionna takes and `torch.compile` passes it, as an `int`."""
-    number = backend.to_numpy(value).item() if getattr(value, "shape", None) == () else None
-    return value if number is None or number % 1 else int(number)
+    number = as_number(value)
+    return int(number) if number is not value and not number % 1 else value
 
 
-def redundancy_versions(rv: Any, harq_mode: bool) -> tuple[int, ...]:
+def redundancy_versions(rv: Any, harq_mode: bool = True) -> tuple[int, ...]:
     """The checked argument `rv`."""
     if rv is None:
         return (0,)
@@ -51,20 +54,34 @@ def redundancy_versions(rv: Any, harq_mode: bool) -> tuple[int, ...]:
     return tuple(checks.count("each entry of rv", _integer(x), 3, least=0) for x in rv)
 
 
+def decode(
+    code: LiftedCode, wanted: np.ndarray, options: Options, engine: str, *inputs: Tensor
+) -> list[Tensor]:
+    """`tensor.layered.decode` on either engine."""
+    tensor_fn = functools.partial(layered.decode, code, wanted, options)
+    if not engines.use_native(engine, inputs[0]):
+        return tensor_fn(*inputs)
+    sizes = len(wanted), *(x.shape[1] for x in inputs[1:])
+    outputs = [((ops.shape(inputs[0])[0], size), backend.dtype_of(inputs[0])) for size in sizes]
+    native_fn = functools.partial(native.decode, code.tables, wanted, options)
+    tape = native.TAPE_BYTES * code.state_sizes[1] * options.num_iter
+    return backend.on_host(native_fn, inputs, outputs, tensor_fn, gradient_fn(native_fn, tape))
+
+
 class _Codes:
     """An encoder, out of sight of Keras, with its tables for each list of redundancy versions."""
 
     def __init__(self, encoder: LDPC5GEncoder) -> None:
-        self.encoder, self._known = encoder, {(0,): LiftedCode(encoder)}
+        self.encoder, self._known = encoder, {(0,): lift(encoder)}
 
     def __getitem__(self, rv: Any) -> LiftedCode:
         if rv not in self._known:
-            self._known[rv] = LiftedCode(self.encoder, rv)
+            self._known[rv] = lift(self.encoder, rv)
         return self._known[rv]
 
 
 @register
-class LDPC5GDecoder(Layer):
+class LDPC5GDecoder(SionnaDtypes, Layer):
     r"""Layered belief propagation that stands in for Sionna's `LDPC5GDecoder`.
 
     It updates the rows of the base graph in turn, where Sionna's default is flooding, and leaves
@@ -88,7 +105,8 @@ class LDPC5GDecoder(Layer):
     llr_max : float or None
         Bound on the input, the checks' messages and the output.
     prune_pcm : bool
-        Has no effect: rows whose parity bits were not sent are always left out.
+        Changes only `pcm` and its sizes. Decoding always leaves out the rows whose parity bits
+        were not sent.
     harq_mode : bool
         Take `rv` in the call.
     precision : None, "single" or "double"
@@ -141,7 +159,7 @@ class LDPC5GDecoder(Layer):
         hard_out: bool = True,
         return_infobits: bool = True,
         num_iter: int = 20,
-        llr_max: float | None = 20.0,
+        llr_max: float | None = LLR_MAX,
         v2c_callbacks: None = None,
         c2v_callbacks: None = None,
         prune_pcm: bool = True,
@@ -161,7 +179,7 @@ class LDPC5GDecoder(Layer):
         refuse(vn_update=(vn_update, "sum"), cn_schedule=(cn_schedule, "layered"))
         refuse(v2c_callbacks=(v2c_callbacks, None), c2v_callbacks=(c2v_callbacks, None))
         refuse(return_state=(return_state, False))
-        checks.flag("prune_pcm", prune_pcm)
+        self._config.add(prune_pcm=checks.flag("prune_pcm", prune_pcm))
         self.cn_update, self.hard_out, self.return_infobits = cn_update, hard_out, return_infobits
         self.num_iter, self.llr_max = num_iter, llr_max
         self.early_stop, self.engine = early_stop, engine
@@ -173,6 +191,44 @@ class LDPC5GDecoder(Layer):
     def encoder(self) -> LDPC5GEncoder:
         """The encoder, as it was given."""
         return self._codes.encoder
+
+    @property
+    def num_vns(self) -> int:
+        """The number of variable nodes: with `prune_pcm`, up to the last that is sent."""
+        code = self.encoder
+        if self.harq_mode or not self._config.values["prune_pcm"]:
+            return int(code.n_ldpc)
+        return int(max(code.k_ldpc + CORE_ROWS * code.z, sent_nodes(code).max() + 1))
+
+    @property
+    def n(self) -> int:
+        """As in Sionna, `num_vns`. The number of bits that are sent is `encoder.n`."""
+        return self.num_vns
+
+    @property
+    def num_cns(self) -> int:
+        """The number of check nodes."""
+        return self.num_vns - int(self.encoder.k_ldpc)
+
+    @property
+    def coderate(self) -> float:
+        """The rate of `pcm`. That of the bits that are sent is `encoder.coderate`."""
+        return int(self.encoder.k_ldpc) / self.num_vns
+
+    @property
+    def pcm(self) -> Any:
+        """The sparse parity-check matrix [num_cns,num_vns], as Sionna's default decoder has it."""
+        return self.encoder.pcm[: self.num_cns, : self.num_vns]
+
+    @property
+    def num_edges(self) -> int:
+        """The number of ones in `pcm`."""
+        return int(self.pcm.nnz)
+
+    @property
+    def return_state(self) -> bool:
+        """Always false."""
+        return False
 
     def _output_shape(self, shape: Sequence[Any], rv: Any) -> tuple[Any, ...]:
         """As in Sionna, a single redundancy version may come with or without its axis."""
@@ -201,26 +257,13 @@ class LDPC5GDecoder(Layer):
         code, shape = self._codes[versions], self._output_shape(tuple(llr_ch.shape), rv)
         wanted = code.message if self.return_infobits else code.codeword
         llr = ops.reshape(llr_ch, (-1, len(code.tables.sent)))
-        (found,) = self._decode(code, wanted, options, llr)
+        (found,) = decode(code, wanted, options, self.engine, llr)
         found = ops.reshape(found, (*ops.shape(llr_ch)[: len(shape) - 1], shape[-1]))
         return ops.stop_gradient(found) if options.hard else found
 
     def _options(self) -> Options:
         limit = min(self.llr_max or NO_LIMIT, NO_LIMIT)
         return Options(self.cn_update, self.num_iter, limit, self.early_stop, self.hard_out)
-
-    def _decode(
-        self, code: LiftedCode, wanted: np.ndarray, options: Options, *inputs: Tensor
-    ) -> list[Tensor]:
-        """`tensor.layered.decode` on either engine."""
-        tensor_fn = functools.partial(layered.decode, code, wanted, options)
-        if not engines.use_native(self.engine, inputs[0]):
-            return tensor_fn(*inputs)
-        sizes = len(wanted), *(x.shape[1] for x in inputs[1:])
-        outputs = [((ops.shape(inputs[0])[0], size), self._rdtype) for size in sizes]
-        native_fn = functools.partial(native.decode, code.tables, wanted, options)
-        tape = native.TAPE_BYTES * code.state_sizes[1] * options.num_iter
-        return backend.on_host(native_fn, inputs, outputs, tensor_fn, gradient_fn(native_fn, tape))
 
     def compute_output_spec(self, llr_ch: Any, rv: Any = None, **_: Any) -> keras.KerasTensor:
         """The shape and dtype of the output, for functional models."""

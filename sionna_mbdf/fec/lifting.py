@@ -7,27 +7,20 @@ import numpy as np
 
 from .. import backend
 from ..engines.simd import WIDTH
+from .standard import BlockCode
 
 CERTAIN = 1e30  # the LLR of a filler bit
 DEGREES = (3, 4, 5, 6, 7, 8, 9, 10, 19)  # of the rows of both base graphs
 
-_CORE_ROWS = 4  # each later row of a base graph adds a parity bit that no other row checks
-# Where each redundancy version starts, in columns, by the width of the base graph: 5.4.2.1-2.
-_RV_STARTS = {68: (0, 17, 33, 56), 52: (0, 13, 25, 43)}
+CORE_ROWS = 4  # each later row of a base graph adds a parity bit that no other row checks
 
 
 def sent_nodes(encoder: Any, rv: Sequence[int] = (0,)) -> np.ndarray:
-    """Rate matching: the variable node of each bit that is sent, one version after the other.
-
-    The circular buffer lacks the first 2Z nodes, and the filler bits after the message.
-    """
-    buffer = np.r_[: encoder.k, encoder.k_ldpc : encoder.n_ldpc][2 * encoder.z :]
-    order = np.arange(encoder.n)
+    """The variable node of each bit that Sionna's `encoder` sends, one version after the other."""
+    nodes = BlockCode.of_encoder(encoder).select_bits(encoder.n, rv)
     if encoder.num_bits_per_symbol is not None:
-        order = backend.to_numpy(encoder.out_int)
-    columns = 2 + np.array(_RV_STARTS[encoder.n_ldpc // encoder.z])[list(rv)]
-    starts = np.searchsorted(buffer, columns * encoder.z)
-    return buffer[(starts[:, None] + order) % len(buffer)].ravel()
+        nodes = nodes[:, backend.to_numpy(encoder.out_int)]
+    return nodes.ravel()
 
 
 class Options(NamedTuple):
@@ -60,16 +53,17 @@ class Tables(NamedTuple):
 
 
 class LiftedCode:
-    """The rows of `encoder`'s base graph that are of use with the redundancy versions `rv`."""
+    """Those `rows` of a base graph, as columns and shifts, that are of use for the nodes `sent`.
 
-    def __init__(self, encoder: Any, rv: Sequence[int] = (0,)) -> None:
-        z, sent, first = int(encoder.z), sent_nodes(encoder, rv), sent_nodes(encoder)
-        base = encoder.pcm.tocsr()[::z].sorted_indices()
-        if not set(np.diff(base.indptr).tolist()) <= set(DEGREES):
-            raise ValueError(f"encoder must have a base graph of 5G, with rows of degree {DEGREES}")
-        rows = [np.divmod(x, z) for x in np.split(base.indices, base.indptr[1:-1])]
-        received = set(np.union1d(sent // z, first // z).tolist())
-        rows = [x for i, x in enumerate(rows) if i < _CORE_ROWS or x[0][-1] in received]
+    `first` are further nodes whose LLRs can be asked for, by default the same.
+    """
+
+    def __init__(
+        self, code: BlockCode, rows: list[Any], sent: np.ndarray, first: np.ndarray | None = None
+    ) -> None:
+        z, first = code.z, sent if first is None else first
+        received = np.bincount(np.concatenate([sent, first]) // z, minlength=code.n_ldpc // z)
+        rows = [x for i, x in enumerate(rows) if i < CORE_ROWS or received[x[0][-1]]]
         # Rows with few edges, and few in the punctured columns, tell most at first and go first.
         rows.sort(key=lambda row: (len(row[0]), np.sum(row[0] < 2)))
         starts = np.cumsum([0, *(len(row[0]) for row in rows)])
@@ -78,7 +72,7 @@ class LiftedCode:
         stride, used = checks.size * WIDTH + WIDTH, np.unique(columns)
 
         before, writes, home = (np.zeros(len(columns), int) for _ in range(3))
-        places, num_buffers = np.zeros((encoder.n_ldpc // z, z), int), len(used)
+        places, num_buffers = np.zeros((code.n_ldpc // z, z), int), len(used)
         for i, column in enumerate(used):
             edges = np.flatnonzero(columns == column)
             before[edges], home[edges] = np.roll(edges, 1), edges[-1]
@@ -94,12 +88,22 @@ class LiftedCode:
             return np.concatenate([x.ravel() for x in np.split(found, starts[1:-1], axis=1)])
 
         fillers = np.zeros(len(used) * stride, np.float32)
-        fillers[places.ravel()[encoder.k : encoder.k_ldpc]] = CERTAIN
+        fillers[places.ravel()[code.k : code.k_ldpc]] = CERTAIN
         sizes = np.array([z, stride, num_buffers * stride], np.int64)
         rest = (x.astype(np.int32) for x in (starts, windows(before), windows(home), writes))
         self.tables = Tables._make([*sizes, *rest, fillers, places.ravel()[sent].astype(np.int32)])
-        self.message = places.ravel()[: encoder.k].astype(np.int32)  # the information bits' places
-        self.codeword = places.ravel()[first].astype(np.int32)  # those of redundancy version 0
+        self.message = places.ravel()[: code.k].astype(np.int32)  # the information bits' places
+        self.codeword = places.ravel()[first].astype(np.int32)  # the places of `first`
         self.state_sizes = len(fillers), len(self.tables.reads) * WIDTH, 1
         # The places [edges,Z] that each row checks.
         self.rows = [places[c[:, None], (np.arange(z) + s[:, None]) % z] for c, s in rows]
+
+
+def lift(encoder: Any, rv: Sequence[int] = (0,)) -> LiftedCode:
+    """The code of Sionna's `encoder` for the versions `rv`. Its `codeword` is that of version 0."""
+    code = BlockCode.of_encoder(encoder)
+    base = encoder.pcm.tocsr()[:: code.z].sorted_indices()
+    if not set(np.diff(base.indptr).tolist()) <= set(DEGREES):
+        raise ValueError(f"encoder must have a base graph of 5G, with rows of degree {DEGREES}")
+    rows = [np.divmod(x, code.z) for x in np.split(base.indices, base.indptr[1:-1])]
+    return LiftedCode(code, rows, sent_nodes(encoder, rv), sent_nodes(encoder))

@@ -1,43 +1,32 @@
-"""From a 5G transport block to its LDPC code blocks, and back."""
-
-import copy
-from collections.abc import Sequence
+"""From a 5G transport block to its LDPC code blocks and back, in tensor operations."""
 
 import numpy as np
 from keras import ops
-from sionna.phy.fec.crc import CRCEncoder
-from sionna.phy.nr import TBEncoder
 
-from .. import backend
-from ..backend import Tensor, sionna_versions
+from ..backend import Tensor
 from ..engines.tensor import lanes
 from .selection import Selection, padded
+from .transport_block import TransportBlock
 
 
 class Segmentation:
-    """The scrambling, interleaving, code blocks and CRC of `encoder`."""
+    """The scrambling, interleaving, code blocks and CRC of `num_versions` transmissions."""
 
-    def __init__(self, encoder: TBEncoder, precision: str) -> None:
-        self.encoder, self.n, self.k = encoder, int(encoder.n), int(encoder.k)
-        self._num_blocks, self._block_length = int(encoder.num_cbs), int(encoder.ldpc_encoder.n)
-        order = np.argsort(backend.to_numpy(encoder.output_perm_inv))
-        self._sent = Selection(order[: self.n], len(order))
-        flips = np.zeros((1, encoder.num_tx, self.n))
-        if encoder.scrambler is not None:
-            flips = copy.copy(encoder.scrambler)(backend.convert(flips, "float32"))
-        self._signs = (1 - 2 * backend.to_numpy(flips)[0]).astype(np.float32)
-        degree, device = encoder.tb_crc_encoder.crc_degree, sionna_versions.beside(encoder)
-        self._crc = CRCEncoder(degree, precision=precision, **device)
-
-    def check_transmitters(self, shape: Sequence[int | None]) -> None:
-        """Refuse codewords [...,n] that lack an axis for the encoder's several transmitters."""
-        count = len(self._signs)
-        found = next((size for size in shape[-2::-1] if size != 1), 1)
-        if count > 1 and found not in (count, None):
-            raise ValueError(
-                f"the decoder's num_tx={count} needs codewords of shape [...,{count},{self.n}], "
-                f"got {list(shape)}"
-            )
+    def __init__(self, block: TransportBlock, num_versions: int = 1) -> None:
+        self.block, self.n = block, num_versions * block.n
+        self._num_blocks, self._block_length = len(block.lengths), num_versions * block.longest
+        self._sent = Selection(
+            block.sent_order(num_versions), self._num_blocks * self._block_length
+        )
+        self._signs = np.tile(block.signs, num_versions)
+        # The CRC's register is linear in the bits. The first matrix gives the register of each code
+        # block alone, and the second moves these to their places and adds them.
+        digits = np.arange(block.crc_length)
+        places = np.arange(self._num_blocks)[::-1, None] * block.share + digits
+        self._crc_matrices = [
+            ((block.remainders[exponents, None] >> digits) & 1).astype(np.float64)
+            for exponents in (np.arange(block.share)[::-1], places.ravel())
+        ]
 
     def to_blocks(self, llr: Tensor) -> Tensor:
         """From the LLRs [...,n] as they were sent, those of all code blocks, in rows."""
@@ -54,9 +43,11 @@ class Segmentation:
 
         It fails for a block with a NaN.
         """
-        size = int(self.encoder.tb_size)
-        checked = size + self._crc.crc_length
-        bits = ops.reshape(bits[:, : checked // self._num_blocks], (-1, checked))  # less their CRCs
-        expected = backend.follow(self._crc(bits[:, :size]), bits)
-        holds = ops.all(expected[:, size:] == bits[:, size:], axis=1) & (ops.sum(bits, 1) >= 0)
-        return padded(bits[:, : min(self.k, size)], self.k), holds
+        block = self.block
+        bits = bits[:, : block.share]  # less their own CRCs
+        register = ops.cast(bits, "float64")  # which mixed precision does not round
+        for matrix in self._crc_matrices:
+            rows = ops.reshape(register, (-1, len(matrix)))
+            register = (rows @ lanes.constant(matrix, rows, 0)) % 2
+        bits = ops.reshape(bits, (-1, self._num_blocks * block.share))
+        return padded(bits[:, : min(block.k, block.tb_size)], block.k), ops.all(register == 0, 1)

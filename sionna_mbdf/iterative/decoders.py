@@ -8,26 +8,30 @@ from sionna.phy.nr import TBDecoder
 
 from .. import fec
 from ..backend import sionna_blocks
+from ..fec import transport_block
 from ..fec.bcjr import SISOConvDecoder
 from ..fec.segmentation import Segmentation
 from .decoding import Convolutional, DecoderAdapter, refuse_own_call
 from .ldpc import LayeredLDPC, SionnaLDPC
-from .transport_blocks import TransportBlocks
+from .transport_blocks import LayeredTransportBlocks, TransportBlocks
 
 
 def adapt(decoder: Any) -> DecoderAdapter:
     """The interface to `decoder`."""
     if isinstance(decoder, fec.LDPC5GDecoder):
-        return LayeredLDPC(decoder)
+        refuse_own_call(decoder, fec.LDPC5GDecoder)
+        return LayeredLDPC(decoder, decoder._codes[(0,)])
     if isinstance(decoder, LDPCBPDecoder):
         return SionnaLDPC(decoder)
     if isinstance(decoder, fec.TBDecoder):
         refuse_own_call(decoder, fec.TBDecoder)
-        return TransportBlocks(decoder, decoder._segmentation, adapt(decoder._decoder))
+        return LayeredTransportBlocks(decoder)
     if isinstance(decoder, TBDecoder):
         refuse_own_call(decoder, TBDecoder)
         encoder, inner = sionna_blocks.transport_parts(decoder)
-        return TransportBlocks(decoder, Segmentation(encoder, decoder.precision), adapt(inner))
+        return TransportBlocks(
+            decoder, Segmentation(transport_block.of_encoder(encoder)), adapt(inner)
+        )
     if not isinstance(decoder, SISOConvDecoder | ViterbiDecoder | BCJRDecoder):
         raise TypeError(
             "decoder must be a SISOConvDecoder, an LDPC5GDecoder or a TBDecoder, or Sionna's "

@@ -52,7 +52,9 @@ class DecoderAdapter:
     def with_versions(self, rv: Any) -> "DecoderAdapter":
         """The adapter for words that hold the redundancy versions `rv`, one after the other."""
         kind = type(self.block).__name__
-        raise ValueError(f"rv needs an LDPC5GDecoder with harq_mode=True, got a {kind}")
+        raise ValueError(
+            f"rv needs an LDPC5GDecoder with harq_mode=True or fec.TBDecoder, got a {kind}"
+        )
 
     def finished(self, state: State) -> Tensor | None:
         """Ones for the codewords that are decoded and zeros for the others, if it can tell."""

@@ -9,15 +9,16 @@ from keras import ops
 from scipy import sparse
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPCBPDecoder
 
-from .. import backend, fec
+from .. import backend
 from ..backend import Tensor, sionna_ldpc
 from ..engines import simd
 from ..engines.tensor import lanes
-from ..fec.ldpc import redundancy_versions
-from ..fec.lifting import sent_nodes
+from ..fec.ldpc import decode, redundancy_versions
+from ..fec.lifting import LiftedCode, sent_nodes
 from ..fec.native import MOST_TAPE_BYTES
 from ..fec.native import ldpc as native
 from ..fec.selection import Selection, columns
+from ..fec.tensor.layered import decide
 from ..layers import engine as engines
 from .decoding import DecoderAdapter, State, overrides, refuse_own_call
 
@@ -25,23 +26,22 @@ _CERTAIN = 1e4  # what Sionna gives the filler bits of a decoder without a limit
 _UNLIMITED = 1e30
 
 
-def _decisions(llr: Tensor) -> Tensor:
-    return ops.where(ops.isnan(llr), np.nan, ops.cast(llr >= 0, backend.dtype_of(llr)))
-
-
 class LayeredLDPC(DecoderAdapter):
-    """This package's decoder. A codeword whose checks hold is kept, and fed back as certain."""
+    """This package's decoders, on the codewords or code blocks of `code`.
 
-    def __init__(self, decoder: fec.LDPC5GDecoder, rv: Any = None) -> None:
-        refuse_own_call(decoder, fec.LDPC5GDecoder)
+    A codeword whose checks hold is kept, and fed back as certain.
+    """
+
+    def __init__(self, decoder: Any, code: LiftedCode) -> None:
         super().__init__(decoder)
-        self._code = code = decoder._codes[redundancy_versions(rv, decoder.harq_mode)]
+        self._code = code
         self.length, self._k = len(code.tables.sent), len(code.message)
         self._wanted = np.concatenate([code.message, code.tables.sent])
 
     def with_versions(self, rv: Any) -> DecoderAdapter:
         """See `DecoderAdapter`."""
-        return LayeredLDPC(self.block, rv)
+        versions = redundancy_versions(rv, self.block.harq_mode)
+        return LayeredLDPC(self.block, self.block._codes[versions])
 
     def finished(self, state: State) -> Tensor:
         """See `DecoderAdapter`."""
@@ -58,9 +58,9 @@ class LayeredLDPC(DecoderAdapter):
         """Go on with new channel LLRs."""
         options, rows = self.block._options(), ops.reshape(llr, (-1, self.length))
         soft, limit = options._replace(hard=False), options.limit
-        found, *state = self.block._decode(self._code, self._wanted, soft, rows, *state)
+        found, *state = decode(self._code, self._wanted, soft, self.block.engine, rows, *state)
         info, coded = found[:, : self._k], found[:, self._k :]
-        info = _decisions(info) if options.hard else ops.clip(info, -limit, limit)
+        info = decide(info) if options.hard else ops.clip(info, -limit, limit)
         extrinsic = coded - ops.clip(rows, -limit, limit)
         extrinsic = ops.where(state[-1] > 0, ops.sign(ops.stop_gradient(coded)) * limit, extrinsic)
         shape = ops.shape(llr)
@@ -114,7 +114,7 @@ class SionnaLDPC(DecoderAdapter):
         messages = ops.where(first, columns(nodes, self._variables), state[0])
         found, *state = self._propagate(nodes, [messages, *state[1:]], engine)
         info = ops.reshape(found[:, : self._k], (*ops.shape(llr)[:-1], self._k))
-        info = _decisions(info) if sionna_ldpc.hard_out(self.block) else info
+        info = decide(info) if sionna_ldpc.hard_out(self.block) else info
         return info, ops.reshape(self._sent.pick(found), ops.shape(llr)) - llr, state
 
     def _propagate(self, nodes: Tensor, messages: State, engine: str) -> list[Tensor]:

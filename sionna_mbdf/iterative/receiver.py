@@ -118,8 +118,8 @@ class IterativeReceiver(Layer):
     y, h_hat, err_var, no
         For an OFDM detector. Then `...` is [batch_size,num_tx] and K is `num_streams_per_tx`.
     rv : optional, list of int
-        For an `LDPC5GDecoder` with `harq_mode=True`: the redundancy versions that were sent. Their
-        bits follow each other, and count as one codeword of len(rv)·n bits.
+        For `fec.TBDecoder`, or an `LDPC5GDecoder` with `harq_mode=True`: the redundancy versions
+        that were sent. Their bits follow each other, and count as one codeword of len(rv)·n bits.
 
     Output
     ------

@@ -6,9 +6,11 @@ from typing import Any
 from keras import ops
 
 from .. import backend
-from ..backend import Tensor, sionna_blocks
+from ..backend import Tensor
+from ..fec.ldpc import redundancy_versions
 from ..fec.segmentation import Segmentation
 from .decoding import DecoderAdapter, State
+from .ldpc import LayeredLDPC
 
 
 class TransportBlocks(DecoderAdapter):
@@ -19,14 +21,14 @@ class TransportBlocks(DecoderAdapter):
     def __init__(self, decoder: Any, segmentation: Segmentation, blocks: DecoderAdapter) -> None:
         super().__init__(decoder)
         self._segmentation, self._blocks = segmentation, blocks
-        self.length, self._k = segmentation.n, segmentation.k
+        self.length, self._k = segmentation.n, segmentation.block.k
         self.self_contained = blocks.self_contained
-        self.num_layers = sionna_blocks.num_layers(segmentation.encoder)
+        self.num_layers = segmentation.block.num_layers
 
     def num_output_bits(self, words: Sequence[int | None], name: str) -> int:
         """The size of a transport block."""
         k = super().num_output_bits(words, name)
-        self._segmentation.check_transmitters(words)
+        self._segmentation.block.check_transmitters(words)
         return k
 
     def finished(self, state: State) -> Tensor | None:
@@ -47,3 +49,15 @@ class TransportBlocks(DecoderAdapter):
         output = ops.concatenate([message, ops.cast(holds[:, None], backend.dtype_of(llr))], axis=1)
         output = ops.reshape(output, (*shape[:-1], self._k + 1))
         return output, ops.reshape(parts.from_blocks(extrinsic), shape), state
+
+
+class LayeredTransportBlocks(TransportBlocks):
+    """This package's `TBDecoder`, for words that hold the redundancy versions `rv`."""
+
+    def __init__(self, decoder: Any, rv: tuple[int, ...] = (0,)) -> None:
+        parts = decoder._code.segmentation(len(rv))
+        super().__init__(decoder, parts, LayeredLDPC(decoder, parts.block.tables(rv)[0]))
+
+    def with_versions(self, rv: Any) -> DecoderAdapter:
+        """See `DecoderAdapter`."""
+        return LayeredTransportBlocks(self.block, redundancy_versions(rv))

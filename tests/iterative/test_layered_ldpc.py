@@ -118,7 +118,7 @@ def decode_only(y, h, s, prior):
     [
         lambda: LDPC5GDecoder(ENCODER),
         lambda: ldpc.LDPC5GDecoder(ENCODER),
-        lambda: TBDecoder(nr.TBEncoder(48, 200, 0.24, 2)),
+        lambda: nr.TBDecoder(nr.TBEncoder(48, 200, 0.24, 2)),
     ],
 )
 def test_redundancy_versions_need_harq_mode(make):

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from coded_links import QPSK, decode_in_passes, reloaded
+from reference.transport_reference import encode
 from sionna.phy import mimo, nr
 from sionna.phy.mapping import Mapper
 from support import MODES, gaussian, gaussian_prior, tensor, to_numpy
 
-from sionna_mbdf import IterativeReceiver, MBDFDetector, backend, ofdm
+from sionna_mbdf import IterativeReceiver, MBDFDetector, backend, fec, ofdm
 
 
 @pytest.mark.parametrize(
@@ -99,6 +100,21 @@ def test_a_block_spans_its_layers_also_without_a_grid():
     receiver = IterativeReceiver(MBDFDetector(*QPSK), nr.TBDecoder(encoder, 3), None, 2)
     found = receiver(np.einsum("butmk,bukt->butm", h, x), h, 0.01 * np.eye(2))
     np.testing.assert_array_equal(to_numpy(found), bits)
+
+
+@pytest.mark.parametrize("rv", [None, [3, 0]])
+def test_a_decoder_of_the_standard_iterates_also_after_saving(rv, engine):
+    grant, rng = (48, 400, 120 / 1024, 2, 2), np.random.default_rng(0)  # the buffer repeats
+    bits = rng.integers(2, size=(4, 48))
+    words = [[encode(b, *grant[1:], version, 9, 5) for version in rv or [0]] for b in bits]
+    x = to_numpy(Mapper("qam", 2)(tensor(np.reshape(words, (4, -1))))).reshape(4, -1, 2)
+    h = gaussian(rng, *x.shape, 2)
+    y = (h @ x[..., None])[..., 0] + 3**0.5 * gaussian(rng, *x.shape)
+    decoder = fec.TBDecoder.from_standard(*grant, n_rnti=9, n_id=5, num_bp_iter=3)
+    first = IterativeReceiver(MBDFDetector(*QPSK), decoder, None, 3, return_tb_crc_status=True)
+    found, holds = IterativeReceiver.from_config(first.get_config())(y, h, 3 * np.eye(2), rv=rv)
+    np.testing.assert_array_equal(to_numpy(found), bits)
+    assert to_numpy(holds).all()
 
 
 def test_refuses_codewords_of_another_number_of_users():

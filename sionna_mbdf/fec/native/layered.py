@@ -6,6 +6,7 @@ Inside, LLRs are log P(0)/P(1), so that the signs at a check node multiply.
 import functools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,15 +43,46 @@ def _sign(bits: Value) -> Value:
     return ((bits & -(2 ** (size - 1))) | one).reinterpreted()
 
 
-class _Codeword:
-    """The a-posteriori LLRs and the check nodes' messages of the codeword in hand."""
+class Codeword:
+    """The received and a-posteriori LLRs of the codeword in hand, and its checks' messages."""
 
     def __init__(self, code: Tables, rule: str, limit: Value) -> None:
         self._code, self._rule, self._limit, dtype = code, rule, limit, limit.dtype
         self.entries = scratch(code.size, dtype, lanes=False)
         self.llr = self.entries.windows()
         self.messages = scratch(code.reads.shape[0] * WIDTH, dtype, lanes=False).windows()
+        self.received = scratch(code.fillers.shape[0], dtype, lanes=False)
         self._chunks, self._num_rows = blocks(code.z), code.starts.shape[0] - 1
+
+    def clear_channel(self) -> None:
+        """Set `received` to zero, so that the channel's LLRs can be added up in it."""
+        for i in loop(0, self.received.shape[0], WIDTH):
+            self.received.windows()[i] = 0.0
+
+    def decode(self, num_iter: Value, stops: Value, done: Any, old: Sequence[Any] = ()) -> Value:
+        """Clip `received`, and iterate until `done`. Returns whether there was a NaN.
+
+        `old` holds what the checks have added to each LLR so far, and their messages.
+        """
+        code, channel, homes = self._code, self.received.windows(), self.received.shape[0]
+        spoilt = var(0.0, self._limit.dtype)  # NaN if any input is
+        for i in loop(0, homes, WIDTH):
+            channel[i] = clip(channel[i], -self._limit, self._limit)
+            total = channel[i] + (old[0].windows()[i] if old else 0.0)
+            self.llr[i] = total + code.fillers.windows()[i]
+            spoilt += total * 0.0
+        for column in loop(homes // code.stride):
+            for _ in loop((WIDTH - 1) // code.z + 1):  # a short column repeats several times
+                self.wrap(column * code.stride)
+        for i in loop(0, self.messages.shape[0], WIDTH):
+            self.messages[i] = old[1].windows()[i] if old else 0.0
+        broken = any_lane(spoilt != 0.0)
+        for _ in loop(where(broken, 0, num_iter)):
+            with when(~done):
+                self.iterate()
+                with when(stops > 0):
+                    done.set(self.is_valid())
+        return broken
 
     def wrap(self, buffer: Value) -> None:
         """Repeat the start of a column after its end."""
@@ -112,32 +144,15 @@ def layered_decoding(
     (llr, *old), (found, *new), (num_iter, limit, stops) = inputs, outputs, numbers
     dtype, homes, num_messages = llr.dtype, code.fillers.shape[0], code.reads.shape[0] * WIDTH
     limit = cast(limit, dtype)
-    word, received = _Codeword(code, rule, limit), scratch(homes, dtype, lanes=False)
-    channel = received.windows()
+    word = Codeword(code, rule, limit)
+    received, channel = word.received, word.received.windows()
     for b in tasks(llr.shape[0]):
         done = var(old[2][b, 0] > 0.0 if old else False, "bool", lanes=False)
-        spoilt = var(0.0, dtype)  # NaN if any input is
-        for i in loop(0, homes, WIDTH):
-            channel[i] = 0.0
+        word.clear_channel()
         with when(~done):
             for i in loop(llr.shape[1]):
                 received[code.sent[i]] = received[code.sent[i]] - llr[b, i]
-        for i in loop(0, homes, WIDTH):
-            channel[i] = clip(channel[i], -limit, limit)
-            total = channel[i] + (old[0][b].windows()[i] if old else 0.0)
-            word.llr[i] = total + code.fillers.windows()[i]
-            spoilt += total * 0.0
-        for column in loop(homes // code.stride):
-            for _ in loop((WIDTH - 1) // code.z + 1):  # a short column repeats several times
-                word.wrap(column * code.stride)
-        for i in loop(0, num_messages, WIDTH):
-            word.messages[i] = old[1][b].windows()[i] if old else 0.0
-        broken = any_lane(spoilt != 0.0)
-        for _ in loop(where(broken, 0, num_iter)):
-            with when(~done):
-                word.iterate()
-                with when(stops > 0):
-                    done.set(word.is_valid())
+        broken = word.decode(num_iter, stops, done, [x[b] for x in old[:2]])
         if new:
             for i in loop(0, homes, WIDTH):
                 rest = word.llr[i] - where(done, 0.0, channel[i])
@@ -153,11 +168,19 @@ def layered_decoding(
             found[b, i] = word.entries[wanted[i]]
 
 
+def run_time_numbers(options: Options) -> tuple[Any, ...]:
+    """The options that need no kernel of their own."""
+    return np.int64(options.num_iter), np.float64(options.limit), np.int64(options.early_stop)
+
+
+def work(code: Tables, options: Options, count: int) -> float:
+    """About how many operations `count` codewords take."""
+    return 8.0 * count * len(code.reads) * WIDTH * min(options.num_iter, 8)
+
+
 def decode(code: Tables, wanted: np.ndarray, options: Options, *arrays: np.ndarray) -> None:
     """Fill the second half of `arrays` from the first, as `tensor.layered.decode` would."""
-    half = len(arrays) // 2
-    numbers = np.int64(options.num_iter), np.float64(options.limit), np.int64(options.early_stop)
-    work = 8.0 * len(arrays[0]) * len(code.reads) * WIDTH * min(options.num_iter, 8)
-    inputs = tuple(map(exclusive, arrays[:half]))
+    half, effort = len(arrays) // 2, work(code, options, len(arrays[0]))
+    inputs, numbers = tuple(map(exclusive, arrays[:half])), run_time_numbers(options)
     arguments = code, wanted, inputs, arrays[half:], numbers, options.rule, options.hard
-    layered_decoding(*arguments, num_threads=backend.num_threads(), work=work)
+    layered_decoding(*arguments, num_threads=backend.num_threads(), work=effort)

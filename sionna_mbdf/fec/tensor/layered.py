@@ -51,6 +51,11 @@ def _iterate(code: LiftedCode, options: Options, *state: Tensor) -> list[Tensor]
     return backend.scan(step, list(state), counts, [])[0] if options.num_iter else list(state)
 
 
+def decide(llr: Tensor) -> Tensor:
+    """The bits for LLRs log P(1)/P(0). NaN stays."""
+    return ops.where(ops.isnan(llr), np.nan, ops.cast(llr >= 0.0, backend.dtype_of(llr)))
+
+
 def decode(
     code: LiftedCode, wanted: np.ndarray, options: Options, llr: Tensor, *state: Tensor
 ) -> list[Tensor]:
@@ -72,7 +77,7 @@ def decode(
     total = ops.where(broken, np.nan, total)
     found = -columns(total, wanted)
     if options.hard:
-        return [ops.where(broken, np.nan, ops.cast(found >= 0.0, backend.dtype_of(llr)))]
+        return [decide(found)]
     if not state:
         return [ops.clip(found, -options.limit, options.limit)]
     added = ops.where(fillers > 0.0, 0.0, total - ops.where(done > 0.0, 0.0, channel))
