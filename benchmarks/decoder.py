@@ -3,6 +3,7 @@
     python benchmarks/decoder.py errors     # LDPC: lost blocks on the same draws
     python benchmarks/decoder.py deep       # the same at a BLER of 1e-4
     python benchmarks/decoder.py ldpc       # LDPC: Mbit/s
+    python benchmarks/decoder.py transport  # transport blocks: building a decoder, and a call
     python benchmarks/decoder.py bcjr       # convolutional codes: Mbit/s
     python benchmarks/decoder.py receiver   # five iterations: a call, and a training step
 
@@ -10,6 +11,8 @@ The LDPC studies send BPSK over AWGN.
 """
 
 import argparse
+import functools
+import timeit
 
 import numpy as np
 from common import gaussian, print_row, print_table, seconds
@@ -19,6 +22,7 @@ from sionna.phy.mapping import Mapper
 
 from sionna_mbdf import IterativeReceiver, MBDFDetector, SISOConvDecoder, backend, fec
 from sionna_mbdf.backend import to_numpy
+from sionna_mbdf.fec.sequences import gold_sequence
 
 # isort: split
 from keras import ops
@@ -104,6 +108,25 @@ def ldpc_speed(args):
         print_row([n, k, *(f"{x:.3g}" for x in rates)])
 
 
+def transport(args):
+    print("\nMilliseconds for one transport block of 256-QAM without noise")
+    print_table(["PRBs", "Layers", "LLRs", "Build and first call", "on_arrays", "soft", "Layer"])
+    for prbs, layers in (4, 1), (52, 1), (273, 1), (273, 4):
+        mcs, n = (948 / 1024, 8, layers), 144 * prbs * 8 * layers
+        size = fec.standard.transport_block_size(144, prbs, *mcs)
+        build = functools.partial(fec.TBDecoder.from_standard, size, n, *mcs, n_rnti=0, n_id=0)
+        # The codeword of zeros is sent as the scrambling sequence.
+        decoder, llr = build(), 20 * gold_sequence(0, n).astype(np.float32)[None, None] - 10
+        calls = (
+            lambda build=build, llr=llr: build().on_arrays(llr),
+            functools.partial(decoder.on_arrays, llr),
+            functools.partial(decoder.on_arrays, llr, soft=True),
+            functools.partial(decoder, tensor(llr)),
+        )
+        times = [np.median(timeit.repeat(x, number=1, repeat=10 * args.repeats)) for x in calls]
+        print_row([prbs, layers, n, *(f"{1e3 * x:.3g}" for x in times)])
+
+
 def bcjr(args):
     print(f"\nMillion information bits per second, for {WORDS} codewords of {BITS} bits")
     print_table(["Code", "Algorithm", *THEIR_MODES, f"BCJRDecoder, {THEIR_MODES[-1]}"])
@@ -159,6 +182,7 @@ def main():
         "errors": lambda _: lost_blocks(LDPC_CODES),
         "deep": lambda _: lost_blocks([(80, 40, 5.6, 600_000)]),
         "ldpc": ldpc_speed,
+        "transport": transport,
         "bcjr": bcjr,
         "receiver": receiver,
     }
