@@ -40,7 +40,7 @@ SAVED_NAMES = {
         f"{package}>{name}": home
         for package, home, names in [
             (_PACKAGE, "layers.beta", "UnitInterval"),
-            (f"{_PACKAGE}.ofdm", "ofdm", "MBDFDetector MBDFDetectorWithPrior"),
+            (f"{_PACKAGE}.ofdm", "ofdm", "MBDFDetector MBDFDetectorWithPrior AdaptiveEstimator"),
             (f"{_PACKAGE}.nr", "nr", "PUSCHReceiver"),
             (_PACKAGE, "losses", "bit_error_loss bit_information_loss"),
             (_PACKAGE, "fec", "LDPC5GDecoder TBDecoder"),

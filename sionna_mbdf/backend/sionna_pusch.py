@@ -7,6 +7,11 @@ import numpy as np
 from . import private, sionna_blocks, to_numpy
 
 
+def first_config(transmitter: Any) -> Any:
+    """The `PUSCHConfig` of its first user, which alone knows where the slot lies."""
+    return private.attribute(transmitter, "_pusch_config", "to build a PUSCHReceiver")
+
+
 def read(transmitter: Any) -> tuple[dict[str, Any], np.ndarray]:
     """The arguments of its `TBEncoder`, and its precoders [num_tx,num_antenna_ports,num_layers].
 

@@ -10,6 +10,7 @@ from .. import backend
 from ..backend import Tensor
 from ..layers import checks
 from ..layers.base import Layer, is_symbolic, register
+from ..ofdm.shapes import is_covariance
 from . import decoders, detectors, saved_blocks
 from .groups import Shape
 from .interleavers import Interleaving
@@ -253,6 +254,9 @@ class IterativeReceiver(Layer):
         pairs = zip(names, given, strict=True)
         given = [x if is_symbolic(x) else self._cast(k, x) for k, x in pairs]
         return super().__call__(given) if rv is None else super().__call__(given, rv=rv)
+
+    def _is_real(self, name: str, value: Any) -> bool:
+        return name in self._real_inputs and not (name == "no" and is_covariance(value))
 
     def _check(self, inputs: Sequence[Any], rv: Any = None) -> None:
         self._plan.detector.check(inputs)

@@ -121,9 +121,12 @@ class Layer(backend.BaseLayer):
     def _reads_only_its_own(self) -> bool:
         return not self._guard.has_foreign_parts
 
+    def _is_real(self, name: str, value: Any) -> bool:
+        return name in self._real_inputs
+
     def _cast(self, name: str, value: Any) -> Tensor:
         array = value if hasattr(value, "dtype") else np.asarray(value)
-        kind, real = backend.dtype_of(array), name in self._real_inputs
+        kind, real = backend.dtype_of(array), self._is_real(name, array)
         if not kind.startswith(("float", "bfloat", "int", "uint", "complex")) or (
             real and "complex" in kind
         ):

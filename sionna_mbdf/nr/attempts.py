@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from .. import backend
+from .. import backend, ofdm
 from ..engines.arrays import Array, abs2, complex_dtype, library, real_dtype
+from ..fec import TBDecoder
 from ..ofdm import noise as noises
 from ..ofdm import tracking
+from ..ofdm.engines import is_plain
 from ..ofdm.slots import SlotModel
 from ..ofdm.tracking import Track
 
@@ -26,7 +28,7 @@ _SETTLED = 0.02  # a round that moves the channel by less than this share of the
 _SURE = 30.0  # the LLR of a bit whose block has passed its CRC
 
 
-class Code(NamedTuple):
+class _Code(NamedTuple):
     """A decoder, with the streams that its users send."""
 
     decoder: Any
@@ -52,23 +54,40 @@ class _State(NamedTuple):
     moving: Array  # [B], 1 while a further round may help
 
 
+def can_use(layer: Any, decoders: Sequence[Any]) -> bool:
+    """Whether `Attempts` has the steps of this grid detector and of these decoders."""
+    if type(layer) not in (ofdm.MBDFDetector, ofdm.MBDFDetectorWithPrior):
+        return False
+    config = layer.detector.get_config()
+    form = config["output"], config["constellation_type"], config["hard_out"], config["extrinsic"]
+    plain = len(layer.detectors) == 1 and is_plain(layer.detector)
+    return plain and form == ("bit", "qam", False, True) and {*map(type, decoders)} == {TBDecoder}
+
+
 class Attempts:
     """`detect(y, h, err_var, no, prior)` works on a grid with all N streams on one axis."""
 
     def __init__(
-        self, model: SlotModel, detect: Callable[..., Array], codes: Sequence[Code], rv: int
+        self,
+        model: SlotModel,
+        detect: Callable[..., Array],
+        decoders: Sequence[TBDecoder],
+        codes: Sequence[dict[str, Any]],
+        rv: int,
     ) -> None:
-        self._model, self._detect, self._codes, self._rv = model, detect, codes, (rv,)
-        data = model.is_data.reshape(len(model.is_data), -1)
-        # Where each element lies among a stream's data symbols; all streams have data alike.
-        self._places = (np.cumsum(data[0]) - 1).clip(0).reshape(model.is_data.shape[1:])
+        self._model, self._detect, self._codes, self._rv = model, detect, list[_Code](), (rv,)
+        end = 0
+        for decoder, code in zip(decoders, codes, strict=True):
+            layers, bits = code["num_layers"], code["num_bits_per_symbol"]
+            start, end = end, end + layers * len(code["n_rnti"])
+            self._codes.append(_Code(decoder, slice(start, end), layers, bits))
 
     def __call__(self, y: Array, no: Array | None, num_iter: int) -> list[Array]:
         """Each code's bits and then each one's CRC status, from `y` [B,R,M,O,F] and `no` [B,R,M]."""
         xp, self._receivers = library(y), y.shape[1]
         h, error, white = self._model.quick(*self._merged((y, no)))
         white = xp.cast(white, real_dtype(y))
-        outcome = self._decode(self._detect(y, *self._split((h, error, white)), None))[0]
+        outcome = self._decode(self._detect(y, *self._split((h, error, white)), prior=None))[0]
         finite = xp.cast(xp.isfinite(xp.sum(abs2(y), (1, 2, 3, 4))), real_dtype(y))
 
         def further(outcome: _Outcome, y: Array, no: Array | None, finite: Array) -> _Outcome:
@@ -131,9 +150,11 @@ class Attempts:
 
     def _tracked(self, state: _State, y: Array, first: Array) -> Track:
         xp, model, real = library(y), self._model, real_dtype(y)
+        # Where each element lies among a stream's data symbols; all streams have data alike.
+        places = (np.cumsum(model.is_data[0]) - 1).clip(0).reshape(model.is_data.shape[1:])
         each = [tracking.soft_symbols(state.belief[:, c.streams, :, : c.num_bits]) for c in self._codes]
         mean, variance = (
-            xp.take(xp.concatenate(parts, axis=1), self._places, 2) for parts in zip(*each, strict=True)
+            xp.take(xp.concatenate(parts, axis=1), places, 2) for parts in zip(*each, strict=True)
         )
         is_data = xp.constant(model.is_data.astype(real), y)
         pilots = xp.constant(model.pilots.astype(complex_dtype(real)), y)
@@ -153,7 +174,7 @@ class Attempts:
         """The LLRs, for an `error` that is relative to the noise."""
         y, h = (noises.whitened(noise, x) for x in (self._merged(y), h))
         one = library(y).ones_like(error[:, :1, 0, 0, 0])
-        return self._detect(*self._split((y, h, error, one)), prior)
+        return self._detect(*self._split((y, h, error, one)), prior=prior)
 
     def _decode(self, llr: Array, soft: bool = False) -> tuple[Any, ...]:
         """The outcome and, if `soft`, the a-posteriori and the extrinsic LLRs."""

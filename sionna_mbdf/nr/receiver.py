@@ -1,7 +1,9 @@
 """The PUSCH receiver: channel estimation, detection and decoding put together."""
 
+import functools
 import inspect
 import json
+import math
 from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any, Self
@@ -11,50 +13,60 @@ import numpy as np
 from keras import ops
 from sionna.phy.channel import time_to_ofdm_channel
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.nr import TBEncoder
-from sionna.phy.ofdm import LSChannelEstimator, OFDMDemodulator, ResourceGrid
+from sionna.phy.ofdm import OFDMDemodulator, ResourceGrid
 
-from .. import ofdm
+from .. import backend, ofdm
 from ..backend import Tensor, sionna_versions
-from ..backend.graphs import Traced
+from ..engines import arrays
+from ..engines.arrays import Array
 from ..engines.tensor import lanes
-from ..fec import TBDecoder
+from ..fec.ldpc import redundancy_versions
 from ..iterative import IterativeReceiver, saved_blocks
 from ..layers import checks
+from ..layers import engine as engines
 from ..layers.base import Layer
 from ..layers.detector import Detector
 from ..layers.options import Setting
 from ..ofdm import grids, shapes
-from . import uplink
+from ..ofdm.engines import detect_prepared
+from ..ofdm.estimator import by_antenna
+from . import attempts, uplink
 
 _PARTS = ("channel_estimator", "mimo_detector", "tb_decoder")
 
 
 @keras.saving.register_keras_serializable(package="sionna_mbdf.nr")
 class PUSCHReceiver(Layer):
-    r"""Stands in for Sionna's `PUSCHReceiver`, with better default parts, and can iterate.
+    r"""Stands in for Sionna's `PUSCHReceiver`, and learns from each slot what it is not told.
+
+    With its default parts it estimates the covariance of noise and interference, and follows a
+    moving channel by its own decisions. A slot that fails its CRC gets further attempts.
 
     Parameters
     ----------
-    pusch_transmitter : sionna.phy.nr.PUSCHTransmitter, or a list of them
-        A list serves users with different MCS. They must agree in their allocation, number of
-        layers and DMRS positions. Their users count in the order of the list.
+    pusch_transmitter : sionna.phy.nr.PUSCHTransmitter or PUSCHConfig, or a list of one kind
+        The receiver follows a transmitter as it is, and for a configuration the standard. A list
+        serves users with different MCS. They must agree in their allocation, slot, number of layers
+        and DMRS positions. Their users count in the order of the list.
     channel_estimator : None, "perfect" or a block
-        By default least squares with `ofdm.AdaptiveInterpolator`.
+        By default `ofdm.AdaptiveEstimator`. Any other needs `no`, and takes the noise for white.
     mimo_detector : optional
-        An OFDM detector of bits; by default `ofdm.MBDFDetector`.
-        To iterate, one of Sionna's must take a prior.
+        An OFDM detector of bits; by default `ofdm.MBDFDetector`. Behind the default estimator, it
+        gets whitened inputs. To iterate, one of Sionna's must take a prior.
     tb_decoder : optional
-        By default `fec.TBDecoder`. For a list of transmitters, a list with one for each user.
+        By default `fec.TBDecoder`. Where the output is a list, a list with one for each user.
     return_tb_crc_status, stream_management, input_domain, l_min, precision, device
         As for Sionna's receiver.
     num_iter : int
-        Passes through detector and decoder.
+        Passes through detector and decoder. After the first, the decoder's decisions serve as the
+        prior, and correct the channel and the covariance.
     doppler : float
-        As for `ofdm.AdaptiveInterpolator`, if the slot has a single DMRS position.
+        A hint, as for `ofdm.AdaptiveInterpolator`, if the slot has a single DMRS position.
     return_llrs : bool
-        For training: return the first pass's LLRs [batch_size,num_tx,num_coded_bits] of the bits
-        `tb_decoder.encoder(b)`, and do not decode. It can be assigned.
+        Do not decode, and return the LLRs [batch_size,num_tx,num_coded_bits] that the pilots'
+        estimate gives, for training or HARQ. It can be assigned.
+    rv : int
+        The slot's redundancy version, from 0 to 3. It can be assigned, or given in the call.
     **options
         Options of the default detector, such as `num_branches` or `beta`.
 
@@ -62,7 +74,8 @@ class PUSCHReceiver(Layer):
     -----
     y : [batch_size,num_rx,num_rx_ant,num_ofdm_symbols,fft_size], complex
         For `input_domain="time"`, [batch_size,num_rx,num_rx_ant,num_time_samples+l_max-l_min].
-    no : [batch_size,num_rx,num_rx_ant] or its first axes, float
+    no : optional, [batch_size,num_rx,num_rx_ant] or its first axes, float
+        For the default estimator, a hint.
     h : complex, as for Sionna's receiver
         The channel of all antenna ports, for `channel_estimator="perfect"`.
 
@@ -70,7 +83,7 @@ class PUSCHReceiver(Layer):
     ------
     b_hat : [batch_size,num_tx,tb_size], float
     tb_crc_status : [batch_size,num_tx], bool, if `return_tb_crc_status`
-        For a list of transmitters, each is a list.
+        For a list of transmitters, or of configurations with different MCS, each is a list.
 
     Examples
     --------
@@ -78,7 +91,7 @@ class PUSCHReceiver(Layer):
     >>> from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
     >>> transmitter = PUSCHTransmitter(PUSCHConfig())
     >>> x, bits = transmitter(2)
-    >>> np.array_equal(PUSCHReceiver(transmitter)(0.5j * x, 0.001), bits)
+    >>> np.array_equal(PUSCHReceiver(transmitter)(0.5j * x), bits)
     True
     """
 
@@ -86,6 +99,7 @@ class PUSCHReceiver(Layer):
     _real_inputs = ("no",)
 
     return_llrs = Setting(checks.flag)
+    rv = Setting(lambda name, value: checks.count(name, value, 3, least=0))
 
     def __init__(
         self,
@@ -103,6 +117,7 @@ class PUSCHReceiver(Layer):
         num_iter: int = 1,
         doppler: float = 0.0,
         return_llrs: bool = False,
+        rv: int = 0,
         **options: Any,
     ) -> None:
         keras_options = {k: options.pop(k) for k in ("name", "trainable") if k in options}
@@ -117,7 +132,8 @@ class PUSCHReceiver(Layer):
         num_bits = [code["num_bits_per_symbol"] for code in codes]
         # Out of Keras's sight, so that weight files do not depend on how the parts are joined.
         parts = self._blocks = SimpleNamespace(users=users, grid=grid, num_bits=num_bits)
-        parts.estimator = parts.estimate = parts.given_estimator = channel_estimator
+        parts.streams = streams
+        parts.estimator = parts.given_estimator = channel_estimator
         parts.num_rx, parts.l_min, parts.precoders = streams.num_rx, None, None
 
         if checks.option("input_domain", input_domain, ("freq", "time")) == "time":
@@ -125,9 +141,8 @@ class PUSCHReceiver(Layer):
             prefix = int(grid.cyclic_prefix_length)
             parts.demodulator = OFDMDemodulator(grid.fft_size, parts.l_min, prefix, **common)
         if channel_estimator is None:
-            interpolator = ofdm.AdaptiveInterpolator(grid, doppler, **common)
-            parts.estimator = LSChannelEstimator(grid, interpolator=interpolator, **common)
-            parts.estimate = Traced(parts.estimator)
+            own = {"return_covariance": False, "engine": options.get("engine", "auto")}
+            parts.estimator = ofdm.AdaptiveEstimator(grid, doppler, precision, is_dmrs=True, **own)
         elif doppler:
             raise TypeError(f"doppler={doppler!r} cannot go with a channel_estimator of your own")
         elif not callable(channel_estimator):
@@ -144,12 +159,12 @@ class PUSCHReceiver(Layer):
         elif options:
             raise TypeError(f"{', '.join(options)} cannot go with mimo_detector; give it to that")
         if tb_decoder is None:
-            tb_decoder = [TBDecoder(TBEncoder(**x, **common), precision=precision) for x in codes]
+            tb_decoder = [uplink.decoder(code, common) for code in codes]
         decoders = list(tb_decoder) if isinstance(tb_decoder, list | tuple) else [tb_decoder]
         if len(decoders) != len(codes):
             raise ValueError(f"tb_decoder must be {len(codes)} decoder(s), got {tb_decoder!r}")
 
-        if parts.precoders is None:
+        if callable(channel_estimator):
             self._adopt("channel_estimator", parts.estimator)
         self._adopt("mimo_detector", mimo_detector)
         self._adopt("tb_decoder", *decoders)
@@ -163,8 +178,9 @@ class PUSCHReceiver(Layer):
             num_iter=checks.count("num_iter", num_iter),
             doppler=float(doppler),
         )
-        parts.loop = _loop(mimo_detector, self.tb_decoder, num_iter)
-        self.return_llrs = return_llrs
+        parts.adapts = channel_estimator is None and attempts.can_use(mimo_detector, decoders)
+        parts.loop = None if parts.adapts else _loop(mimo_detector, self.tb_decoder, num_iter)
+        self.return_llrs, self.rv = return_llrs, rv
         if not keras_options.get("trainable", True):
             self.trainable = False  # again, so that it reaches the parts
 
@@ -201,8 +217,10 @@ class PUSCHReceiver(Layer):
         decoders = self._blocks.decoders
         return tuple(decoders) if self._blocks.users["listed"] else decoders[0]
 
-    def _check(self, y: Any, no: Any, h: Any = None) -> None:
+    def _check(self, y: Any, no: Any = None, h: Any = None, rv: Any = None) -> None:
         parts = self._blocks
+        if no is None and parts.given_estimator is not None:
+            raise TypeError("no must be given, unless channel_estimator is the default; got None")
         if h is None and parts.precoders is not None:
             raise TypeError("h must be a tensor or an array, got None")
         if self.return_llrs and _takes_prior(parts.detector):
@@ -212,18 +230,30 @@ class PUSCHReceiver(Layer):
         last = on_grid if parts.l_min is None else ("num_samples", "num_taps")
         shapes.check_axes("y", y.shape, first + last[: 1 + (parts.l_min is None)], sizes)
         sizes |= {"batch_size": y.shape[0], "num_rx_ant": y.shape[2]}
-        shapes.check_axes("no", no.shape, first[: len(no.shape)], sizes, shared=first)
+        if no is not None:
+            shapes.check_axes("no", no.shape, first[: len(no.shape)], sizes, shared=first)
+        if parts.l_min is not None and (y.shape[3] or math.inf) < parts.grid.num_time_samples:
+            raise ValueError(
+                f"y must have at least the slot's {parts.grid.num_time_samples} samples, got "
+                f"shape {list(y.shape)}"
+            )
         if parts.precoders is not None:
             sizes["num_tx"], sizes["num_tx_ant"], _ = parts.precoders.shape
             axes = *first, "num_tx", "num_tx_ant", *last
             shapes.check_axes("h", h.shape, axes, sizes, shared=("batch_size", *last))
 
+    def _on_grid(self, y: Tensor) -> Tensor:
+        parts = self._blocks
+        if parts.l_min is None:
+            return y
+        return parts.demodulator(y[..., : parts.grid.num_time_samples])  # less the channel's tail
+
     def _detector_inputs(self, y: Tensor, no: Tensor, h: Tensor | None) -> tuple[Tensor, ...]:
         parts = self._blocks
-        if parts.l_min is not None:
-            y = parts.demodulator(y)
+        if parts.given_estimator is None:
+            return *parts.estimator._whitened(y, no), backend.constant(1, self._rdtype, y)
         if parts.precoders is None:
-            return y, *parts.estimate(y, no), no
+            return y, *parts.estimator(y, no), no
         if parts.l_min is not None:
             h = time_to_ofdm_channel(h, parts.grid, parts.l_min)
         w = lanes.constant(parts.precoders, y, 0)
@@ -235,26 +265,75 @@ class PUSCHReceiver(Layer):
         with_status = self._config.values["return_tb_crc_status"] and not self.return_llrs
         return found if with_status else found[0]
 
-    def call(self, y: Tensor, no: Tensor, h: Tensor | None = None) -> Any:
-        """Estimate, detect and decode; the class docstring gives the shapes."""
-        parts, users = self._blocks, self._blocks.users
-        inputs = self._detector_inputs(y, no, h)
+    def _attempt(self, y: Tensor, no: Tensor | None, rv: int) -> list[Any]:
+        """Each decoder's bits, and each one's CRC status, from `attempts`."""
+        parts, (layout,) = self._blocks, self._blocks.detector._layouts()
+        detector, codes = parts.detector.detector, uplink.codes_by_decoder(parts.users)
+        prepared, num_iter = detector._prepared(y.shape[2], False, y), self._config.values["num_iter"]
+        bare = prepared.but(tensors=[])
+
+        def receive(y: Array, no: Array | None, *weights: Array) -> list[Array]:
+            detect = functools.partial(detect_prepared, bare, layout, weights)
+            run = attempts.Attempts(parts.estimator._model, detect, parts.decoders, codes, rv)
+            return run(y, by_antenna(no, y), num_iter)
+
+        sizes = [(backend.shape_of(y)[0], len(x["n_rnti"]), x["target_tb_size"]) for x in codes]
+        outputs = [(x, self._rdtype) for x in sizes] + [(x[:2], "bool") for x in sizes]
+        inputs = [x if x is None else ops.stop_gradient(x) for x in (y, no, *prepared.tensors)]
+        found = arrays.run(receive, inputs, outputs, engines.use_native(detector.engine, y))
+        return [found[: len(codes)], found[len(codes) :]]
+
+    def _in_turn(self, y: Tensor, no: Tensor, h: Tensor | None, rv: int) -> list[Any]:
+        """The same from one call of each part, or the LLRs."""
+        parts, inputs = self._blocks, self._detector_inputs(y, no, h)
+        version = {"rv": [rv]} if rv else {}
         if parts.loop is not None and not self.return_llrs:
-            results = [keras.tree.flatten(x) for x in parts.loop(*inputs)]
+            return [keras.tree.flatten(x) for x in parts.loop(*inputs, **version)]
+        llrs = parts.detector(*inputs)
+        if not isinstance(llrs, list | tuple):
+            llrs = ops.split(llrs, len(parts.decoders), axis=1) if parts.users["listed"] else [llrs]
+        words = list(map(_codewords, llrs, parts.num_bits))
+        if self.return_llrs:
+            return [words]
+        each = zip(parts.decoders, words, strict=True)
+        found = (decode(llr[:, :, None] if rv else llr, **version) for decode, llr in each)
+        return list(zip(*found, strict=True))
+
+    def measure(self, y: Any, no: Any = None) -> tuple[Tensor, Tensor]:
+        """Each layer's SINR after detection, and the level of noise and interference.
+
+        `y` and `no` are as in a call. Both results are linear, and come from the pilots. The SINR
+        [batch_size,num_tx,num_layers] is that behind an LMMSE filter, with the error of the channel
+        estimate, as the value of a flat channel of the same capacity. The level
+        [batch_size,num_rx,num_rx_ant] is the mean over the band.
+        """
+        parts = self._blocks
+        if parts.given_estimator is not None:
+            raise TypeError(f"measure needs the default channel_estimator, got {parts.estimator!r}")
+        y = self._cast("y", y)
+        no = None if no is None else backend.follow(self._cast("no", no), y)
+        with backend.scope(y):
+            self._check(y, no)
+            sinr, level = parts.estimator._quality(self._on_grid(y), no)
+            association = np.asarray(parts.streams.stream_association)
+            return ops.sum(sinr * lanes.constant(association, sinr, 0), axis=1), level
+
+    def call(
+        self, y: Tensor, no: Tensor | None = None, h: Tensor | None = None, rv: Any = None
+    ) -> Any:
+        """Estimate, detect and decode; the class docstring gives the shapes."""
+        users, y = self._blocks.users, self._on_grid(y)
+        (version,) = redundancy_versions([self.rv if rv is None else rv])
+        if self._blocks.adapts and not self.return_llrs:
+            results = self._attempt(y, no, version)
         else:
-            llrs = parts.detector(*inputs)
-            if not isinstance(llrs, list | tuple):
-                llrs = ops.split(llrs, len(parts.decoders), axis=1) if users["listed"] else [llrs]
-            results = [list(map(_codewords, llrs, parts.num_bits))]
-            if not self.return_llrs:
-                each = zip(parts.decoders, results[0], strict=True)
-                results = list(zip(*(decode(llr) for decode, llr in each), strict=True))
+            results = self._in_turn(y, no, h, version)
         if users["listed"]:
             ends = np.cumsum([0] + [len(code["n_rnti"]) for code in users["codes"]])
             results = [[ops.concatenate(x[a:b], 1) for a, b in pairwise(ends)] for x in results]
         return self._formatted(results)
 
-    def compute_output_spec(self, y: Any, no: Any, h: Any = None) -> Any:
+    def compute_output_spec(self, y: Any, no: Any = None, h: Any = None, rv: Any = None) -> Any:
         """The shapes and dtypes of the output, for functional models."""
         codes = self._blocks.users["codes"]
         last = "num_coded_bits" if self.return_llrs else "target_tb_size"

@@ -1,47 +1,78 @@
-"""The users of one PUSCH slot, read from their transmitters into a form that JSON can hold."""
+"""The users of one PUSCH slot, in a form that JSON can hold."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sionna.phy.nr import PUSCHTransmitter
+from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter, TBEncoder
 
 from ..backend import sionna_pusch
+from ..fec import TBDecoder
 from ..ofdm import grids
+from . import grants
 
 
-def describe(transmitters: Any) -> dict[str, Any]:
-    """The grid of all users, their precoders, and the code of each transmitter."""
-    if isinstance(transmitters, dict) and "codes" in transmitters:  # from a saved receiver
-        return transmitters
-    listed = isinstance(transmitters, list | tuple) and len(transmitters) > 0
-    each = transmitters if listed else [transmitters]
-    if not all(isinstance(x, PUSCHTransmitter) for x in each):
+def describe(senders: Any) -> dict[str, Any]:
+    """The grid of all users, their precoders, and the code of each transmitter or configuration."""
+    if isinstance(senders, dict) and "codes" in senders:  # from a saved receiver
+        return senders
+    listed = isinstance(senders, list | tuple) and len(senders) > 0
+    each = senders if listed else [senders]
+    if all(isinstance(x, PUSCHConfig) for x in each):
+        configs, codes, precoders = zip(*map(grants.read, each), strict=True)
+        positions = [grants.position(x) for x in each]
+        # Users that one of Sionna's transmitters could send get its one tensor.
+        if all(x | _identities([]) == codes[0] | _identities([]) for x in codes):
+            codes, listed = (codes[0] | _identities(codes),), False
+    elif all(isinstance(x, PUSCHTransmitter) for x in each):
+        configs = tuple(grids.grid_config(x.resource_grid) for x in each)
+        codes, precoders = zip(*map(sionna_pusch.read, each), strict=True)
+        positions = [grants.position(sionna_pusch.first_config(x)) for x in each]
+    else:
         raise TypeError(
-            "pusch_transmitter must be a Sionna PUSCHTransmitter or a list of them, got "
-            f"{transmitters!r}"
+            "pusch_transmitter must be a Sionna PUSCHTransmitter or PUSCHConfig, or a list of one "
+            f"kind, got {senders!r}"
         )
-    configs = [grids.grid_config(x.resource_grid) for x in each]
-    patterns = [config.pop("pilot_pattern") for config in configs]
-    counts = [config.pop("num_tx") for config in configs]
-    size = np.prod(patterns[0]["shape"][1:])
-    for config, pattern in zip(configs, patterns, strict=True):
-        config["DMRS positions"] = np.unique(pattern["positions"] % size).tolist()
-        if different := [name for name in config if config[name] != configs[0][name]]:
-            raise ValueError(
-                "all of pusch_transmitter must have the same allocation, numerology, number of "
-                f"layers and DMRS positions, got different {', '.join(different)}"
-            )
-    starts = np.arange(sum(counts))[:, None] * size
-    pattern = {part: [x for p in patterns for x in p[part]] for part in ("real", "imag")}
-    pattern["shape"] = [sum(counts), *patterns[0]["shape"][1:]]
-    pattern["positions"] = (starts + configs[0].pop("DMRS positions")).ravel().tolist()
-    codes, precoders = zip(*map(sionna_pusch.read, each), strict=True)
     return {
-        "grid": configs[0] | {"num_tx": sum(counts), "pilot_pattern": pattern},
+        "grid": _common_grid(configs, positions),
         "precoders": [[w.real.tolist(), w.imag.tolist()] for own in precoders for w in own],
         "codes": list(codes),
         "listed": listed,
     }
+
+
+def _identities(codes: Sequence[dict[str, Any]]) -> dict[str, list[int]]:
+    return {name: [x for code in codes for x in code[name]] for name in ("n_rnti", "n_id")}
+
+
+def _common_grid(configs: Sequence[Any], positions: Sequence[Any]) -> dict[str, Any]:
+    """One grid with the pilots of all; an error if they do not lie on the same elements."""
+    patterns = [config.pop("pilot_pattern") for config in configs]
+    count = sum(config.pop("num_tx") for config in configs)
+    size = np.prod(patterns[0]["shape"][1:])
+    stated = [
+        config | position | {"DMRS positions": np.unique(pattern["positions"] % size).tolist()}
+        for config, position, pattern in zip(configs, positions, patterns, strict=True)
+    ]
+    for own in stated:
+        if different := [name for name in own if own[name] != stated[0][name]]:
+            raise ValueError(
+                "all of pusch_transmitter must have the same allocation, slot, numerology, number "
+                f"of layers and DMRS positions, got different {', '.join(different)}"
+            )
+    pattern = {part: [x for p in patterns for x in p[part]] for part in ("real", "imag")}
+    pattern["shape"] = [count, *patterns[0]["shape"][1:]]
+    starts = np.arange(count)[:, None] * size
+    pattern["positions"] = (starts + stated[0]["DMRS positions"]).ravel().tolist()
+    return configs[0] | {"num_tx": count, "pilot_pattern": pattern}
+
+
+def decoder(code: dict[str, Any], common: dict[str, Any]) -> TBDecoder:
+    """The decoder of a code, with the `common` precision and device."""
+    if "standard" not in code:
+        return TBDecoder(TBEncoder(**code, **common), precision=common["precision"])
+    grant = {name: x for name, x in code.items() if name not in ("standard", "target_tb_size")}
+    return TBDecoder.from_standard(code["target_tb_size"], **grant, precision=common["precision"])
 
 
 def codes_by_decoder(uplink: dict[str, Any]) -> list[dict[str, Any]]:

@@ -117,6 +117,9 @@ class _GridDetector(Layer):
         """`detector` alone or, if the receivers' modulations differ, one for each receiver."""
         return self.detector, *(self._other_detectors or ())
 
+    def _is_real(self, name: str, value: Any) -> bool:
+        return name in self._real_inputs and not (name == "no" and shapes.is_covariance(value))
+
     def _cast(self, name: str, value: Any) -> Any:
         cast = super()._cast
         if name == "prior" and self._format.is_list and isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 """Which front end serves a call, and the way into the native one."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from keras import ops
 from .. import backend
 from ..backend import Tensor
 from ..detector import MBDFDetector
+from ..engines.arrays import library
 from ..layers import engine
 from ..layers.prepared import Prepared
 from ..ordering import _Ordering
@@ -35,6 +37,36 @@ class Task(NamedTuple):
         return library.reshape(x, (-1, streams, count, width))
 
 
+def is_plain(detector: Any) -> bool:
+    """Whether the grid's kernel holds the steps of this detector."""
+    return type(detector).call is MBDFDetector.call and not detector._needs_orders
+
+
+def detect_prepared(
+    bare: Prepared, layout: Layout, weights: Sequence[Any], *inputs: Any, prior: Any
+) -> Any:
+    """Soft bits [B,N,D,m] by stream, on the engine that the `shapes.Received` inputs are for.
+
+    All streams must have their data on the same elements.
+    """
+    xp = library(inputs[0])
+    prior = None if prior is None else xp.take(prior, layout.own, 1)
+    if isinstance(inputs[0], np.ndarray):
+        shape = len(inputs[0]), len(layout.own), layout.num_data_symbols, bare.geometry.num_bits
+        found, options = np.empty(shape, bare.form.dtype), bare.options(*weights)
+        arrays = kernel.Inputs._make([*map(np.ascontiguousarray, inputs), None])
+        rows, threads = layout.shape[0], backend.num_threads()
+        kernel.detect(options, layout.tables, rows, arrays, prior, found, threads)
+    else:
+        detector = functools.partial(_vectors, bare, weights)
+        found = front_end.detect(detector, layout, shapes.Received(*inputs), None, prior, True)
+    return found if len(layout.receivers) == 1 else xp.take(found, np.argsort(layout.own), 1)
+
+
+def _vectors(bare: Prepared, weights: Sequence[Tensor], *vectors: Any) -> Tensor:
+    return bare.on_tensors([*vectors, None], weights)
+
+
 def detect(
     detector: Any, task: Task, given: Sequence[Tensor], pilots: Tensor | None, prior: Tensor | None
 ) -> Tensor:
@@ -45,8 +77,9 @@ def detect(
     num_antennas = task.sizes["num_rx_ant"]
     given = [*given[:2], shapes.error_by_stream(task.sizes, given[2]), given[3]]
     low_rank = task.layout.has_low_rank_noise(num_antennas)
-    plain = type(detector).call is MBDFDetector.call and not detector._needs_orders
-    if low_rank and plain and engine.use_native(detector.engine, given[0]):
+    if shapes.is_covariance(given[3]):
+        return _on_tensors(detector, task, given, pilots, prior, whiten=False)
+    if low_rank and is_plain(detector) and engine.use_native(detector.engine, given[0]):
         prepared = detector._prepared(num_antennas, prior is not None, given[0])
         return _natively(prepared, task, given, pilots, prior)
     # A user's own ordering is promised h and s as they are, and may depend on more than HᴴS⁻¹H.
@@ -83,10 +116,7 @@ def _natively(
 
     def tensor_fn(*tensors: Tensor) -> list[Tensor]:
         given, (pilots, prior, *weights) = tensors[:4], tensors[4:]
-
-        def detector(*vectors: Any) -> Tensor:
-            return bare.on_tensors([*vectors, None], weights)
-
+        detector = functools.partial(_vectors, bare, weights)
         with backend.scope(given[0]):
             return [_on_tensors(detector, task, given, pilots, prior, whiten=True)]
 

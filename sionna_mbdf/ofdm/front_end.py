@@ -19,7 +19,7 @@ from ..engines.tensor.pair import Pair
 from ..mbdf.equations import floored_noise
 from ..mbdf.tensor.linear import WIDE
 from .layout import Layout
-from .shapes import Received
+from .shapes import Received, is_covariance
 
 
 class Observation(NamedTuple):
@@ -29,6 +29,7 @@ class Observation(NamedTuple):
     h: Pair
     variance: Tensor
     power: Tensor  # of all streams on each antenna, the known ones included
+    covariance: Tensor = None  # [b,R,M,M,rows,columns] of further noise
 
 
 def _take(x: Tensor, index: Any, axis: int) -> Tensor:
@@ -76,8 +77,12 @@ def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observat
         error = _sum(error * (data + known.abs2()), 3)
     if layout.num_interferers:
         h = h.map(_own_first, layout)
+    variance, power = ops.cast(error, WIDE), ops.cast(power, WIDE)
+    if is_covariance(inputs.no):
+        matrices = ops.transpose(inputs.no, (0, 1, 4, 5, 2, 3))
+        return Observation(y, h, variance, power, _on_elements(matrices, layout, layout.carriers))
     no = _take(inputs.no, layout.receivers, 1)[..., None, None, None]
-    return Observation(y, h, ops.cast(no, WIDE) + ops.cast(error, WIDE), ops.cast(power, WIDE))
+    return Observation(y, h, ops.cast(no, WIDE) + variance, power)
 
 
 def _scaled(seen: Observation) -> tuple[Pair, Pair]:
@@ -113,11 +118,14 @@ def _covariance(seen: Observation, num_own: int) -> Tensor:
     """The noise covariance [b,r,rows,columns,M,M]."""
     diagonal = _as_matrices(ops.cast(seen.variance, backend.dtype_of(seen.y.re)))
     s = diagonal * lanes.constant(np.eye(seen.y.re.shape[2]), diagonal, 0)
+    s = backend.join(s, ops.zeros_like(s))
+    if seen.covariance is not None:
+        s = s + _as_matrices(seen.covariance)
     if seen.h.shape[3] == num_own:
-        return backend.join(s, ops.zeros_like(s))
+        return s
     u = seen.h[:, :, :, num_own:].map(_as_matrices)
     adjoint = ops.swapaxes(u.conj().joined(), -1, -2)
-    return u.joined() @ adjoint + backend.join(s, ops.zeros_like(s))
+    return u.joined() @ adjoint + s
 
 
 def detect(

@@ -49,6 +49,9 @@ class MBDFDetector(_GridDetector):
     err_var : float, broadcastable to the full shape of `h_hat`
         Variance of the channel estimation error.
     no : [batch_size,num_rx,num_rx_ant] or its first axes, float
+        Or the covariance of noise and interference, as `AdaptiveEstimator` gives it:
+        [batch_size,num_rx,num_ofdm_symbols,num_effective_subcarriers,num_rx_ant,num_rx_ant],
+        complex. Each of its first four sizes may be 1.
 
     Output
     ------

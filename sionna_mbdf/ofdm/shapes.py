@@ -16,6 +16,7 @@ _RECEIVERS = ("batch_size", "num_rx", "num_rx_ant")
 _SENDERS = ("num_tx", "num_streams_per_tx")
 _Y = (*_RECEIVERS, "num_ofdm_symbols", "fft_size")
 _H = (*_RECEIVERS, *_SENDERS, "num_ofdm_symbols", "num_effective_subcarriers")
+_COVARIANCE = (*_RECEIVERS[:2], *_H[5:], "num_rx_ant", "num_rx_ant")
 _SHARED = ("num_rx", "num_ofdm_symbols", "num_effective_subcarriers")
 
 
@@ -28,7 +29,12 @@ class Received(NamedTuple):
     y: Tensor  # [b,R,M,O,fft_size]
     h: Tensor  # [b,r,M,N,o,f]
     err_var: Tensor  # [b,r,m,n,o,f]
-    no: Tensor  # [b,r,m]
+    no: Tensor  # [b,r,m], or a covariance [b,r,o,f,M,M]
+
+
+def is_covariance(no: Any) -> bool:
+    """Whether the input `no` holds matrices."""
+    return len(getattr(no, "shape", ())) == len(_COVARIANCE)
 
 
 def check_axes(
@@ -77,10 +83,12 @@ def check(sizes: Sizes, y: Any, h_hat: Any, err_var: Any, no: Any) -> None:
         raise ValueError(
             f"err_var must broadcast to [{','.join(_H)}] = {shown}, got {list(err_var.shape)}"
         )
-    if not _fits(tuple(no.shape), full[:3]):
+    if is_covariance(no):
+        check_axes("no, as a covariance,", tuple(no.shape), _COVARIANCE, sizes, _SHARED)
+    elif not _fits(tuple(no.shape), full[:3]):
         raise ValueError(
             f"no must have shape [{','.join(_RECEIVERS)}] = [batch_size, {full[1]}, {full[2]}] "
-            f"or its first axes, got {list(no.shape)}"
+            f"or its first axes, or be a covariance [{','.join(_COVARIANCE)}], got {list(no.shape)}"
         )
 
 
@@ -142,4 +150,4 @@ def received(sizes: Sizes, given: Sequence[Any], library: Any = ops) -> Received
     def merged(x: Any) -> Any:
         return library.reshape(x, (-1, *x.shape[1:3], x.shape[3] * x.shape[4], *x.shape[5:]))
 
-    return Received(y, merged(h_hat), merged(err_var), _settled(no, full[:2]))
+    return Received(y, merged(h_hat), merged(err_var), no if is_covariance(no) else _settled(no, full[:2]))

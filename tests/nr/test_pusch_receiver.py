@@ -12,15 +12,7 @@ from sionna.phy.mimo import StreamManagement
 from support import MODES, gaussian, gradients, tensor, to_numpy
 
 from sionna_mbdf import MBDFDetector, backend, ofdm
-from sionna_mbdf.backend.graphs import Traced
 from sionna_mbdf.nr import PUSCHReceiver
-
-
-@pytest.fixture(autouse=True)
-def untraced(request, monkeypatch):
-    """Tracing the estimator takes a second, so only the tests of the modes do it."""
-    if "mode" not in request.fixturenames:
-        monkeypatch.setattr(Traced, "__call__", lambda self, *x: self._function(*x))
 
 
 def user(ports, mcs=14, blocks=2, **options):
