@@ -120,7 +120,8 @@ def test_equals_sionna_where_sionna_follows_the_standard(grant, options):
     [
         ((984, 1440, 679 / 1024, 2), {}),  # another base graph than the standard's
         ((200, 600, 1 / 3, 2), {"channel_type": "PDSCH", "codeword_index": 1}),  # padded
-        ((3850, 8000, 0.5, 2), {}),  # cut to 3840 bits
+        # Cut to 3840 bits, which the encoder of Sionna 1 cannot do.
+        pytest.param((3850, 8000, 0.5, 2), {}, marks=pytest.mark.torch),
     ],
 )
 def test_a_decoder_of_an_encoder_follows_it_as_sionnas_does(sizes, options, engine):
