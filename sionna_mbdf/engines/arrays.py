@@ -27,6 +27,7 @@ class _NumPy:
         return getattr(self, name)
 
     einsum = staticmethod(functools.partial(np.einsum, optimize=True))
+    weighted_sum = staticmethod(np.einsum)  # for one that is no product of matrices
     logsumexp = staticmethod(special.logsumexp)
     inv = staticmethod(np.linalg.inv)
 
@@ -38,7 +39,11 @@ class _NumPy:
         return x.astype(dtype, copy=False)
 
     def complex(self, re: Array, im: Array = None) -> Array:
-        return re if im is None else re + 1j * im
+        if im is None:
+            return re
+        z = np.empty(re.shape, _COMPLEX[re.dtype.name])
+        z.real, z.imag = re, im
+        return z
 
     def take(self, x: Array, index: np.ndarray, axis: int) -> Array:
         """The entries of a table of indices."""
@@ -73,6 +78,8 @@ class _Keras:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(ops, name)
+
+    weighted_sum = staticmethod(ops.einsum)
 
     def constant(self, values: Any, like: Array) -> Array:
         return backend.constant(values, np.asarray(values).dtype.name, like)

@@ -86,6 +86,7 @@ class Search:
     num_exhaustive: int = 0
     may_merge: bool = False
     merged: bool = False
+    alone: bool = False  # whether there is one stream, whose linear estimate is exact
 
     @property
     def is_plain(self) -> bool:
@@ -164,6 +165,8 @@ class Plan(NamedTuple):
         if search.soft_feedback is None:
             tall = num_streams > 1 and num_antennas >= 2 * num_streams
             plan = extended(soft_feedback=tall or num_streams > 4)
+        if num_streams == 1 and search.list_weight is None:
+            plan = extended(alone=True)
         num_bits = self.geometry.num_bits
         if search.may_merge and not surplus and num_streams >= max(MERGED_STREAMS, 3 * num_bits):
             # From this size on, these survivors make as few errors as K branches, in less time.

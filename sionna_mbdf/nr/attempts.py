@@ -23,8 +23,8 @@ from ..ofdm.engines import is_plain
 from ..ofdm.slots import SlotModel
 from ..ofdm.tracking import Track
 
-_MOST_ROUNDS = 10
-_SETTLED = 0.02  # a round that moves the channel by less than this share of the noise is the last
+_MOST_ROUNDS = 12
+_SETTLED = 0.005  # a round that moves the channel by less than this share of the noise is the last
 _SURE = 30.0  # the LLR of a bit whose block has passed its CRC
 
 

@@ -62,18 +62,18 @@ class Model:
 
     def quick(self, raw: Array, told: Array | None, dtype: str) -> Estimate:
         """The local model alone, for a smooth channel. It takes a fraction of the time."""
-        xp, (z, unit, valid) = library(raw), self._normalised(raw)
+        xp, (z, unit, valid) = library(raw), self._normalised(raw, dtype)
         found = local.fit(self.combs, self._bank(False), z)
-        miss = xp.mean(abs2(found.miss) * (1 - found.leverage[:, :, None]), (3, 4))
-        noise = self._pooled(miss, unit, told)
-        error = noise[..., None] * found.leverage
-        own = self._on(z), found._replace(coefficients=times(found.coefficients, xp.sqrt(unit)))
-        h, error = local.estimate(self.combs, *own, error * unit[..., 0], complex_dtype(dtype))
-        return self._result(h, error, noise * unit[..., 0, 0], valid)
+        leverage = xp.mean(found.leverage, -1)
+        miss = xp.cast(xp.mean(abs2(found.miss), (3, 4)), "float64") * (1 - leverage)
+        noise = self._pooled(miss, unit, told) * unit[..., 0, 0]
+        found = found._replace(coefficients=times(found.coefficients, xp.sqrt(unit)))
+        h, error = local.estimate(self.combs, self._on(z), found, (noise * leverage)[..., None])
+        return self._result(h, error, noise, valid)
 
     def robust(self, raw: Array, told: Array | None, dtype: str) -> Estimate:
         """Both models."""
-        xp, (z, unit, valid) = library(raw), self._normalised(raw)
+        xp, (z, unit, valid) = library(raw), self._normalised(raw, "float64")
         combs, tables, bank = self.combs, self._on(z), self._bank(True)
         first = local.fit(combs, bank, z)
         misses = xp.mean(abs2(first.miss), 3) * (1 - first.leverage)  # [B,K,M,n]
@@ -88,7 +88,7 @@ class Model:
         hidden = xp.minimum(noise[..., None] * (excess - 1) * 0.1, own * 10)
         level = (own + local.nearby_mean(own, bank)) / 2
         level = xp.maximum(level, noise[..., None]) + hidden
-        near = local.estimate(combs, tables, found, level * found.leverage, "complex128")
+        near = local.estimate(combs, tables, found, level * found.leverage)
         share, unexplained = self._verdict(z, h, error, noise, own)
         h = h + times(near[0] - h, share)
         error = error + unexplained + self._spread(hidden * found.leverage)
@@ -103,13 +103,13 @@ class Model:
     def _on(self, like: Array) -> pilots.Tables:
         return pilots.Tables(*(library(like).constant(x, like) for x in self._tables))
 
-    def _normalised(self, raw: Array) -> tuple[Array, Array, Array]:
+    def _normalised(self, raw: Array, dtype: str) -> tuple[Array, Array, Array]:
         """The pilots over each antenna's typical size, its square, and which slots are finite."""
         xp = library(raw)
-        raw = xp.cast(raw, "complex128")
-        valid = xp.isfinite(xp.sum(abs2(raw), (1, 2, 3, 4), True))
-        raw = xp.where(valid, raw, 0.0)
-        power = xp.mean(abs2(raw), (1, 3))
+        raw = xp.cast(raw, complex_dtype(dtype))
+        power = xp.cast(xp.mean(abs2(raw), (1, 3)), "float64")
+        valid = xp.isfinite(xp.sum(power, (1, 2), True))[..., None, None]
+        raw, power = xp.where(valid, raw, 0.0), xp.where(valid[..., 0, 0], power, 0.0)
         unit = (_median(power, 8) + 1e-3 * xp.mean(power, -1))[:, None, :, None, None]
         unit = xp.where(unit > 0, unit, xp.max(unit, axis=2, keepdims=True) + 1e-25)
         return times(raw, 1 / xp.sqrt(unit)), unit, valid

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.arrays import Array, abs2, angle, library, phasor, times
+from ..engines.arrays import Array, abs2, angle, complex_dtype, library, phasor, real_dtype, times
 from . import covariances
 from .pilots import Combs, Tables
 
 _CHUNK = 16  # pilots that are filtered at once, with as many on either side
-# Gaussian windows: their width in pilots, and the degree of their polynomial.
-_CENTRED = ((1.2, 2), (2.4, 2), (4.0, 2), (7.0, 2), (7.0, 0))
+# Gaussian windows: their width in pilots, and the degree of their polynomial. A quick estimate takes
+# every other one.
+_CENTRED = ((1.8, 2), (1.1, 2), (4.5, 2), (3.0, 2), (7.0, 0), (7.0, 2))
 # Groups of resource blocks that may share a precoder: their size and start in subcarriers.
 _GROUPS = ((12, 0), (24, 0), (24, 12), (48, 0))
 _NEIGHBOURHOOD = 7.0  # the width in pilots over which the windows' errors are compared
@@ -29,7 +30,7 @@ class Bank(NamedTuple):
     """The filters of H windows, for J chunks of pilots."""
 
     inputs: np.ndarray  # [J,3·chunk] the pilots that each chunk reads
-    taps: np.ndarray  # [J,3·chunk,4·H·chunk] for the value, slope, curvature and prediction
+    taps: np.ndarray  # [J,3·chunk,4·H·chunk] for the value, slope, curvature and miss
     leverage: np.ndarray  # [H,n] the weight of a pilot in its own value
     neighbours: np.ndarray  # [J,3·chunk,chunk] the mean over a neighbourhood
 
@@ -51,7 +52,8 @@ def bank(count: int, spacing: int, with_steps: bool) -> Bank:
     own = np.minimum(own, count - 1)
     lag = others - own
     exists = (others >= 0) & (others < count) & (np.abs(lag) <= _CHUNK)
-    windows = [(np.exp(-0.5 * (lag / width) ** 2), degree) for width, degree in _CENTRED]
+    centred = _CENTRED if with_steps else _CENTRED[::2]
+    windows = [(np.exp(-0.5 * (lag / width) ** 2), degree) for width, degree in centred]
     if with_steps:
         windows += [((side * lag >= 0) & (side * lag <= 3), 1) for side in (-1, 1)]
         for size, start in _GROUPS:
@@ -65,8 +67,8 @@ def bank(count: int, spacing: int, with_steps: bool) -> Bank:
     weighted = basis * weights[..., None, :]
     taps = np.linalg.inv(weighted @ basis.swapaxes(-1, -2) + 1e-9 * np.eye(3)) @ weighted
     leverage = np.minimum(np.sum(taps[..., 0, :] * (lag == 0), -1), 0.999)
-    predicting = taps[..., :1, :] * (lag != 0)[..., None, :] / (1 - leverage[..., None, None])
-    taps = np.concatenate([taps, predicting], -2).transpose(1, 4, 3, 0, 2)
+    predicting = taps[..., 0, :] * (lag != 0) / (1 - leverage[..., None])
+    taps = np.concatenate([taps, ((lag == 0) - predicting)[..., None, :]], -2).transpose(1, 4, 3, 0, 2)
     near = np.exp(-0.5 * (lag / _NEIGHBOURHOOD) ** 2) * exists
     return Bank(
         np.clip(others[:, 0], 0, count - 1),
@@ -77,17 +79,23 @@ def bank(count: int, spacing: int, with_steps: bool) -> Bank:
 
 
 def _filtered(x: Array, inputs: np.ndarray, taps: np.ndarray) -> Array:
-    """[...,filters,n] from real `x` [...,n]."""
-    xp, count, filters = library(x), x.shape[-1], taps.shape[2] // _CHUNK
-    rows = xp.swapaxes(xp.take(xp.reshape(x, (-1, count)), inputs, 1), 0, 1)
-    found = xp.reshape(rows @ xp.constant(taps, x), (len(inputs), -1, filters, _CHUNK))
-    shape = -1, *x.shape[1:-1], filters, len(inputs) * _CHUNK
-    return xp.reshape(xp.transpose(found, (1, 2, 0, 3)), shape)[..., :count]
+    """[J,rows,columns of `taps`] from real `x` [...,n]."""
+    xp = library(x)
+    rows = xp.swapaxes(xp.take(xp.reshape(x, (-1, x.shape[-1])), inputs, 1), 0, 1)
+    return rows @ xp.constant(taps.astype(real_dtype(x), copy=False), x)
+
+
+def _unchunked(x: Array, count: int) -> Array:
+    """[...,n] from [J,...,chunk]."""
+    xp = library(x)
+    x = xp.moveaxis(x, 0, -2)
+    return xp.reshape(x, (-1, *x.shape[1:-2], x.shape[-2] * _CHUNK))[..., :count]
 
 
 def nearby_mean(x: Array, filters: Bank) -> Array:
-    """The mean of `x` [...,n] over each pilot's neighbourhood."""
-    return _filtered(x, filters.inputs, filters.neighbours)[..., 0, :]
+    """The mean of `x` [B,...,n] over each pilot's neighbourhood."""
+    found = _unchunked(_filtered(x, filters.inputs, filters.neighbours), x.shape[-1])
+    return library(x).reshape(found, (-1, *x.shape[1:]))
 
 
 def centres(combs: Combs) -> np.ndarray:
@@ -97,55 +105,66 @@ def centres(combs: Combs) -> np.ndarray:
 
 def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
     """Fit the pilots. The antennas should have like powers."""
-    xp, count = library(z), z.shape[-1]
-    units = times(z, 1 / xp.sqrt(xp.mean(abs2(z), (2, 3), True) + 1e-30))  # or a tone would rule
-    delay = angle(xp.sum(units[..., 1:] * xp.conj(units[..., :-1]), (2, 3, 4))) / combs.spacing
-    ramp = phasor(delay[..., None] * xp.constant(centres(combs), z))[:, :, None, None]
-    parts = covariances.by_parts(z * xp.conj(ramp))
-    each = _filtered(parts, filters.inputs, filters.taps)
-    each = xp.reshape(each, (-1, *parts.shape[1:4], 4, len(filters.leverage), count))
-    misses = parts[..., None, :] - each[..., 3, :, :]
-    costs = xp.log(xp.mean(misses * misses, (2, 3)) + 1e-20)  # [B,K,H,n]
-    nearby = nearby_mean(costs, filters) * _SHARPNESS
+    xp, (_, streams, antennas, symbols, count) = library(z), z.shape
+    products = xp.mean(z[..., 1:] * xp.conj(z[..., :-1]), (2, 3)) if count > 1 else z[:, :, 0, 0] * 0
+    products = times(products, 1 / xp.sqrt(abs2(products) + 1e-20))  # or a tone would rule
+    delay = angle(xp.cast(xp.sum(products, -1), "complex128")) / combs.spacing
+    ramp = _ramp(delay, centres(combs), z)
+    each = _filtered(covariances.by_parts(z * xp.conj(ramp)), filters.inputs, filters.taps)
+    windows, rows = len(filters.leverage), 2 * antennas * symbols
+    each = xp.reshape(each, (len(filters.inputs), -1, streams, rows, 4, windows, _CHUNK))
+    misses = each[:, :, :, :, 3]
+    costs = xp.log(xp.mean(misses * misses, 3) + 1e-20)  # [J,B,K,H,chunk]
+    nearby = nearby_mean(_unchunked(costs, count), filters) * _SHARPNESS
     penalty = xp.minimum(nearby - xp.min(nearby, axis=2, keepdims=True), _MOST_PENALTY)
-    looks = min(z.shape[2] * z.shape[3], 4)
-    weights = xp.softmax(-penalty - 0.75 * looks * costs, 2)
-    mixed = xp.sum(each * weights[:, :, None, None, None], 5)
-    mixed = xp.moveaxis(xp.complex(*xp.split(mixed, 2, axis=2)), 4, 0)
-    leverage = xp.sum(weights * xp.constant(filters.leverage, z), 2, True)
-    return Fit(mixed[:3], delay, z - mixed[3] * ramp, leverage)
+    looks = min(antennas * symbols, 4)
+    weights = xp.softmax(-penalty - 0.75 * looks * _unchunked(costs, count), 2)
+    leverage = xp.sum(xp.cast(weights, "float64") * xp.constant(filters.leverage, z), 2, True)
+    weights = xp.take(weights, filters.inputs[:, _CHUNK : 2 * _CHUNK], 3)
+    mixed = _unchunked(xp.weighted_sum("jbkrchn,bkhjn->jbkrcn", each, weights), count)
+    mixed = xp.reshape(mixed, (-1, streams, 2, antennas, symbols, 4, count))
+    mixed = xp.moveaxis(xp.complex(mixed[:, :, 0], mixed[:, :, 1]), 4, 0)
+    return Fit(mixed[:3], delay, mixed[3] * ramp, leverage)
 
 
-def estimate(combs: Combs, t: Tables, found: Fit, error: Array, dtype: str) -> tuple[Array, Array]:
-    """The channel in `dtype` and its error variance [B,M,K,O,F].
+def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
+    """[B,K,1,1,n] the phase of a `delay` at the `frequencies`, in the dtype of `like`."""
+    xp = library(like)
+    phase = delay[..., None] * xp.constant(frequencies * 1.0, delay)
+    return xp.cast(phasor(phase), complex_dtype(real_dtype(like)))[:, :, None, None]
 
-    `error` [B,K,M,n] is the variance of the fit at the pilots.
+
+def estimate(combs: Combs, t: Tables, found: Fit, error: Array) -> tuple[Array, Array]:
+    """The channel and its error variance [B,M,K,O,F], in the precision of the fit.
+
+    `error` [B,K,M,n or 1] is the variance of the fit at the pilots.
     """
-    xp, spacing = library(error), combs.spacing
+    xp, spacing, places = library(error), combs.spacing, centres(combs)
     value, slope, curvature = (found.coefficients[i] for i in range(3))
-    delay, places = found.delay[..., None], centres(combs)
+    real = real_dtype(value)
     if (distance := np.ptp(combs.carriers[0, 0])) > 0:
         # A cover code leaves half of the other stream's change between its two subcarriers.
-        ramp = phasor(delay * xp.constant(places, error))[:, :, None, None]
-        change = (slope + 1j * times(value, delay[..., None, None] * spacing)) * ramp
-        leaks = xp.complex(t.leaks[0] * (distance / spacing / 2), t.leaks[0] * 0.0)
-        value = value - xp.einsum("kl,blmpn->bkmpn", leaks, change) * xp.conj(ramp)
+        ramp, turn = _ramp(found.delay, places, value), found.delay[..., None, None, None] * spacing
+        change = (slope + 1j * times(value, turn)) * ramp
+        leaks = xp.cast(t.leaks[0] * (distance / spacing / 2), complex_dtype(real))
+        leaked = leaks @ xp.reshape(change, (-1, change.shape[1], math.prod(change.shape[2:])))
+        value = value - xp.reshape(leaked, (-1, *change.shape[1:])) * xp.conj(ramp)
     cells = np.minimum(np.arange(len(combs.frequencies)) // spacing, places.shape[1] - 1)
     lag = xp.constant((combs.frequencies - places[:, cells])[:, None, None] / spacing, error)
     constant, linear, square = (xp.take(x, cells, -1) for x in (value, slope, curvature))
     h = constant + times(linear + times(square, lag), lag)
-    h = h * phasor(delay * xp.constant(combs.frequencies * 1.0, error))[:, :, None, None]
+    h = h * _ramp(found.delay, combs.frequencies, h)
     weights, unexplained = _over_time(t, value, error)
-    h = xp.cast(weights, dtype)[:, None] @ xp.cast(xp.swapaxes(h, 1, 2), dtype)
-    real = "float32" if dtype == "complex64" else "float64"
-    terms = xp.sum(abs2(weights), -1, True)[:, :, None], xp.take(error, cells, -1)[:, :, :, None]
-    gain, error, unexplained = (xp.cast(xp.swapaxes(x, 1, 2), real) for x in (*terms, unexplained))
-    return h, gain * error + unexplained
+    h = xp.cast(weights, complex_dtype(real))[:, None] @ xp.swapaxes(h, 1, 2)
+    terms = xp.sum(abs2(weights), -1, True)[:, :, None], error[:, :, :, None], unexplained
+    gain, error, unexplained = (xp.cast(xp.swapaxes(x, 1, 2), real) for x in terms)
+    return h, gain * (error if error.shape[-1] == 1 else xp.take(error, cells, -1)) + unexplained
 
 
 def _over_time(t: Tables, value: Array, error: Array) -> tuple[Array, Array]:
     """The Wiener filter [B,K,O,P] from the pilot times, and the variance [B,K,M,O,1] it misses."""
-    xp, count = library(error), value.shape[-1]
+    xp, stride = library(error), math.ceil(value.shape[-1] / 16)
+    value = xp.cast(value[..., ::stride], "complex128")
     noise = xp.mean(error, -1, True)[..., None]
     z = covariances.by_parts(times(value, 1 / xp.sqrt(noise)))[:, :, :, :, None]
     snr = xp.maximum(2 * xp.mean(z * z, (2, 3, 4, 5)) - 1, 0.01)[..., None]
@@ -153,7 +172,7 @@ def _over_time(t: Tables, value: Array, error: Array) -> tuple[Array, Array]:
     if z.shape[3] > 1:
         offset = covariances.frequency_offset(z, snr, covariances.time_gap(t))
         z = covariances.turned(z, -offset[..., None] * t.times)
-    z = z[..., :: math.ceil(count / 4)]  # neighbouring values are not independent
+    z = z[..., :: math.ceil(z.shape[-1] / 4)]  # neighbouring values are not independent
     gains, modes, along = covariances.over_time(t, z, snr[..., None] + 0 * z[:, :, :, 0, 0])
     shares = along * (snr / (gains * snr + 1))[:, :, None]
     weights = shares @ xp.swapaxes(modes, -1, -2)

@@ -97,11 +97,10 @@ def _boost(residual: Array) -> Array:
     return 1 + ratio * surprise / (1 + surprise)
 
 
-def learn(residual: Array, hidden: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
+def learn(residual: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
     """The noise from `residual` [B,M,T,F].
 
-    `hidden` [B,M,...,F] holds vectors whose outer products count too, summed like the residuals',
-    or is `None`. `absorbed` [B,M,F] is the variance that the channel estimate took from each.
+    `absorbed` [B,M,F] is the variance that the channel estimate took from each.
     Each residual stands in `repeats` places.
     """
     xp, (_, antennas, symbols, carriers) = library(residual), residual.shape
@@ -109,9 +108,6 @@ def learn(residual: Array, hidden: Array, absorbed: Array, repeats: float = 1.0)
     scale = 1 / xp.sqrt(boost)[:, None, None]
     rows = xp.cast(to_cells(times(residual, scale), size), "complex128")
     sums = rows @ adjoint(rows)
-    if hidden is not None:
-        rows = to_cells(times(hidden, scale[:, None]), size)
-        sums = sums + xp.cast(rows @ adjoint(rows), "complex128")
     cells = math.ceil(carriers / size)
     counts = np.diff(np.minimum(np.arange(cells + 1) * size, carriers)) * float(symbols)
     counts = counts.reshape(1, -1, 1)

@@ -58,4 +58,4 @@ class SlotModel:
         valid = xp.isfinite(xp.sum(abs2(xp.take(residual, self._clear, 3)), (1, 2, 3), True))
         residual = xp.where(valid, xp.take(residual, self._clear, 3), 0.0)
         absorbed = xp.where(valid[..., 0], xp.take(absorbed, self._clear, 2), 1.0)
-        return h, error, noises.learn(residual, None, absorbed, self._repeats)
+        return h, error, noises.learn(residual, absorbed, self._repeats)

@@ -17,8 +17,12 @@ from .noise import Noise
 
 _TERMS = 3
 _REACH = 4  # of the window, in cells on either side
-# Soft symbols ignore that the streams' errors offset each other, so their variance counts less.
-_VARIANCE_SHARE = 0.3
+# Decisions fit part of the channel's error, so only this share of it shows in their residuals.
+_DOUBT_SHARE = 0.3
+# The regression takes the decisions for right, and so understates its error by about this factor.
+_DOUBT_FACTOR = 2.0
+# Decisions lean to the channel that they came from. Going further than a step saves rounds.
+_OVERSHOOT = 0.3
 # The first guess of each term's prior, over the channel's power, with one pilot time.
 _UNSEEN_MOTION = (0.003, 0.1, 0.01)
 _LEAST_SHARE = 1e-3  # the same with several, where the estimate has a variance for motion
@@ -105,9 +109,8 @@ def step(
     xp, (x, variance), (pilot_times, unused) = library(y), symbols, pilots
     (_, antennas, streams, count, carriers), real = first.shape, real_dtype(y)
     size, (lag, basis) = noises.cell_size(antennas), _basis(pilot_times, count)
-    variance, power = variance * _VARIANCE_SHARE, _power(old.h, old.noise)
-    wide = xp.cast(variance, "float64")
-    unsure = 1 + xp.sum(_VARIANCE_SHARE * old.doubt + power[:, :, None] * wide / _VARIANCE_SHARE, 1)
+    variance, power = xp.cast(variance, "float64"), _power(old.h, old.noise)
+    unsure = 1 + xp.sum(_DOUBT_SHARE * old.doubt + power[:, :, None] * variance, 1)
     weight = xp.constant(unused, power) / unsure  # [B,O,F]
 
     def residual(h: Array) -> Array:
@@ -140,13 +143,9 @@ def step(
     both = xp.concatenate([regressors, observed], axis=2) @ adjoint(regressors)
     window = xp.complex(window[..., None, None, None])
     both = noises.windowed(xp.cast(both, "complex128"), [window[i] for i in range(2 * _REACH + 1)])
-    missing = xp.constant(basis**2, power) @ (wide * weight[:, None])  # [B,K,terms,F]
-    missing = xp.reshape(xp.swapaxes(missing, 1, 2), (-1, _TERMS * streams, carriers))
-    missing = xp.sum(noises.to_cells(missing, size), -1)
-    missing = noises.windowed(missing, [xp.real(window[i])[..., 0] for i in range(2 * _REACH + 1)])
     prior = xp.reshape(old.prior, (-1, old.prior.shape[1], _TERMS * streams))
     eye = xp.constant(np.eye(_TERMS * streams), power)
-    load = (missing + 1 / (prior + 1e-9))[..., None] * eye
+    load = eye / (prior[..., None] + 1e-9)
     inverse = xp.inv(both[:, :, : _TERMS * streams] + xp.complex(load))
     delta = both[:, :, _TERMS * streams :] @ inverse  # [B,C,M,terms·K]
     left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), (-1, *old.prior.shape[1:]))
@@ -159,17 +158,17 @@ def step(
     delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
     shapes = xp.constant(basis.T.astype(complex_dtype(real)), power)
     h = h + shapes @ (delta * ramp[:, None, :, None])
+    h = h + (h - old.h) * _OVERSHOOT
     doubt = _doubt(left, pilot_times, first.shape, size)
 
     # The noise is what is left, but for the share of the channel's error.
-    scale = 1 / xp.sqrt(1 + _VARIANCE_SHARE * xp.sum(doubt * energy, 1, True))
-    hidden = times(h[:, :, :, count // 2, None], xp.sqrt(xp.sum(wide * scale**2, 2, True))[:, None])
+    scale = 1 / xp.sqrt(1 + _DOUBT_SHARE * xp.sum(doubt * energy, 1, True))
     nothing = xp.zeros_like(xp.real(y[:, :, 0]))
-    noise = noises.learn(times(residual(h), scale), hidden, nothing)
+    noise = noises.learn(times(residual(h), scale), nothing)
     # Powers keep their size, and so change relative to the noise.
     change = xp.sum(_power(h, noise), 1) / (xp.sum(power, 1) + 1e-30)
     prior = prior * _cell_mean(change[:, None], size)[..., None]
-    return Track(h, doubt * change[:, None, None], noise, offset, prior)
+    return Track(h, _DOUBT_FACTOR * doubt * change[:, None, None], noise, offset, prior)
 
 
 def soft_symbols(llr: Array) -> tuple[Array, Array]:

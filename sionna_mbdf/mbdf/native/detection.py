@@ -10,6 +10,7 @@ from ...engines.simd import (
     differentiating,
     finite,
     loop,
+    scratch,
     total,
     when,
     where,
@@ -78,6 +79,10 @@ class Detector:
             estimate = ep.posterior(stats, gaussian, self._beta.common, alphabet)
         else:
             estimate = linear.posterior(stats, gaussian, fresh if prior is None else True)
+        valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
+        if search.alone and best is None and not readout.format.hard:
+            self._linear(estimate, readout, valid)
+            return readout.output
         per_channel = prior is None and not search.soft_feedback
         shared = self._shared if per_channel else cast(0, "int64")
         found = self._search(stats, estimate, order, shared, fresh is True or (shared == 0) | fresh)
@@ -97,7 +102,6 @@ class Detector:
                 alphabet,
                 self._plan,
             )
-            valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
             self._blend(weighing.summarise(*given), readout, valid)
         return readout.output
 
@@ -146,6 +150,16 @@ class Detector:
         for k in loop(found.num_streams):
             plain = alphabet.of(k).decide(linear.cavity(estimate, k, alphabet.dtype)).code
             write(k, where(self._beta.common(k) < LEAST_BETA, plain, found.code(words, k)))
+
+    def _linear(self, estimate: Posterior, readout: Readout, valid: Value) -> None:
+        """What the blend gives a stream without interference, for less than a search costs."""
+        alphabet, form = self._alphabet, readout.format
+        masses = scratch(2 * alphabet.num_bits if form.bits else alphabet.size, alphabet.dtype)
+        for k in loop(estimate.error.shape[0]):
+            choices = alphabet.of(k)
+            weights = choices.weights(linear.cavity(estimate, k, alphabet.dtype))
+            (choices.bit_masses if form.bits else choices.code_masses)(weights, form.summed, masses)
+            readout.soft(k, masses.__getitem__, blend.Blend(0.0, 1.0), valid)
 
     def _blend(self, summary: weighing.Summary, readout: Readout, valid: Value) -> None:
         fixed, dtype = self._plan.search.list_weight, self._alphabet.dtype
