@@ -4,11 +4,12 @@ import os
 import signal
 
 import pytest
-from command_support import UNLIMITED, compare
+from command_support import NUMPY_ZF, UNLIMITED, compare
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import BinarySource
 
 from sionna_mbdf import backend
+from sionna_mbdf import studies
 from sionna_mbdf.studies import count, sweep
 from sionna_mbdf.studies.sweeps import versions
 
@@ -69,6 +70,15 @@ def test_compare_gives_the_same_counts_with_a_scheduler(address, tmp_path):
     flags += " --snr 10 20 30 --min-errors 20 --target-ber 0.05"
     remote = compare(tmp_path / "remote", f"{flags} --scheduler {address}", UNLIMITED)
     assert remote.curves == compare(tmp_path, flags, UNLIMITED).curves
+
+
+def test_a_worker_with_another_detector_of_ones_own_is_reported(address, tmp_path):
+    make = f"def make(): return ZeroForcing(2, 1 if os.getpid() == {os.getpid()} else -1)"
+    (tmp_path / "mine.py").write_text(f"import os\n{NUMPY_ZF}\n{make}")
+    options = {"modulation": "qpsk", "code": "none", "batch_size": 50, "max_batches": 1}
+    options |= {"mode": "eager", "timing": False, "progress": False, "scheduler": address}
+    with pytest.warns(RuntimeWarning, match=r"^mine gave other counts on a Dask worker"):
+        studies.compare({"mine": f"{tmp_path}/mine.py:make", "zf": "zf"}, [10], **options)
 
 
 def test_an_error_on_a_worker_reaches_the_caller(address):

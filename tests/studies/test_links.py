@@ -274,12 +274,14 @@ def test_k_best_gets_its_best_clip_unless_one_is_set():
     assert 1 < result.notes["llr_clips"]["kbest:k=4"]["10"] < 5
 
 
-def test_a_grown_run_names_the_clips_of_the_counts_that_it_reused(tmp_path, monkeypatch):
+def test_a_grown_run_names_the_clips_of_its_counts(tmp_path, monkeypatch):
     link = {"streams": 2, "antennas": 2, "code": "none", "batch_size": 500, "plots": False}
     first = run("kbest:k=4", [4], folder=tmp_path, **link).notes["llr_clips"]["kbest:k=4"]
-    monkeypatch.setattr(comparison, "CLIPS", (7.0,))
     grown = run("kbest:k=4", [4, 20], folder=tmp_path, **link)
-    assert grown.notes["llr_clips"]["kbest:k=4"] == first | {"20": 7} and first["4"] < 3
+    assert grown._reused and grown.notes["llr_clips"]["kbest:k=4"]["4"] == first["4"] < 3
+    monkeypatch.setattr(comparison, "CLIPS", (7.0,))
+    edited = run("kbest:k=4", [4, 20], folder=tmp_path, **link)
+    assert not edited._reused and edited.notes["llr_clips"]["kbest:k=4"] == {"4": 7, "20": 7}
 
 
 def test_k_best_runs_at_16_streams_and_in_pieces(monkeypatch):
@@ -300,4 +302,6 @@ def test_without_points_the_waterfall_is_found_and_its_probes_are_kept(tmp_path,
     rates = [counts.bler for counts in result.curves["lmmse"].values()]
     assert rates[0] >= 0.9 and rates[-1] == 0 and sum(0 < rate < 0.9 for rate in rates) >= 3
     assert len(drawn) == len(set(drawn)) and not report.origin(result)
+    drawn.clear()
     assert report.origin(run("lmmse", None, **link | {"mode": None})).startswith("Reprinted")
+    assert 1 <= len(drawn) <= 3 < len(rates)  # replays, of ever more sensitive batches

@@ -10,6 +10,7 @@ from command_support import NUMPY_ZF
 from sionna.phy.mimo import LinearDetector
 
 from sionna_mbdf import studies
+from sionna_mbdf.studies.links.comparison import Comparison
 
 FORMS = """
 from sionna.phy.mimo import LinearDetector
@@ -35,7 +36,8 @@ instance = ZeroForcing(2)
 def in_a_folder_of_ones_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    # Python trusts its bytecode after an edit that keeps a file's size and second.
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
 
 def errors(detectors, **options):
@@ -82,11 +84,40 @@ def test_an_edit_of_the_file_its_helper_or_its_weights_is_run_afresh():
     assert errors(["mine:make"])[0] == [800 - right]
 
 
-def test_objects_are_never_taken_from_stored_counts():
+def test_a_file_is_run_from_its_source_and_bytecode_is_left_alone(monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    Path("helper.py").write_text(NUMPY_ZF)
+    Path("mine.py").write_text("import helper\ndef make(): return helper.ZeroForcing(2, +1)")
+    (right,), _ = errors("mine.py")
+    (cached,) = Path("__pycache__").iterdir()
+    os.link(cached, "same")
+    rewrite("mine.py", "+1", "-1")
+    assert errors("mine.py")[0] == [800 - right] and cached.samefile("same")
+
+
+def test_a_file_in_a_package_has_its_relative_imports(tmp_path):
+    (package := tmp_path / "far" / "ours").mkdir(parents=True)
+    (package / "__init__.py").touch()
+    (package / "helper.py").write_text(NUMPY_ZF)
+    (package / "mine.py").write_text("from .helper import ZeroForcing")
+    found, _ = errors([f"{package}/mine.py:ZeroForcing", "zf"])
+    assert found[0] == found[1]
+
+
+def test_a_detector_of_ones_own_is_timed_again_since_an_edit_may_keep_its_counts(monkeypatch):
+    Path("mine.py").write_text(NUMPY_ZF)
+    for speed in (1, 2):
+        monkeypatch.setattr(Comparison, "throughput", lambda *_, speed=speed: {"eager": speed})
+        _, result = errors(["mine.py", "zf"], timing=True)
+    assert result.notes["vectors_per_second"] == {"mine.py": {"eager": 2}, "zf": {"eager": 1}}
+
+
+def test_stored_counts_serve_an_object_only_if_it_behaves_alike():
     scope = {}
     exec(NUMPY_ZF, scope)
     right, wrong = (errors({"=mine": scope["ZeroForcing"](2, gain)}) for gain in (1, -1))
     assert right[0][0] + wrong[0][0] == 800
+    assert not errors({"=mine": scope["ZeroForcing"](2, -1)})[1]._simulated
 
 
 @pytest.mark.parametrize("link", [{}, {"code": "ldpc", "batch_size": 2}])

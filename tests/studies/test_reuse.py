@@ -1,14 +1,16 @@
 """Stored counts: runs that grow, runs side by side, and what must never be reused."""
 
+import collections
 import json
 from pathlib import Path
 
 import pytest
 from sionna.phy import config
+from support import to_numpy
 
 import sionna_mbdf
 from sionna_mbdf.mbdf import blend
-from sionna_mbdf.studies import Result, count, sweep
+from sionna_mbdf.studies import Result, count, load_detector, sweep
 from sionna_mbdf.studies.sweeps import files, versions
 
 THRESHOLDS = {"good": 0.0, "poor": 0.6, "bad": 1.2}
@@ -55,7 +57,9 @@ def test_a_grown_run_computes_only_what_is_new_and_equals_a_fresh_one(
     grown, new = run(tmp_path, together=together, **after)
     fresh, whole = run(None, together=together, **after)
     assert grown.curves == fresh.curves
-    assert new and sorted(old + new) == sorted(whole)
+    replayed = collections.Counter(old + new) - collections.Counter(whole)
+    assert sorted(name for name, _ in replayed.elements()) == sorted({name for name, _ in old})
+    assert len(old + new) == len(whole) + replayed.total() and len(new) > replayed.total()
 
 
 @pytest.mark.parametrize("change", [{"min_errors": 5}, {"max_batches": 2}, {"names": ["poor"]}])
@@ -77,7 +81,69 @@ def test_a_run_that_has_exactly_its_errors_takes_no_further_batch(tmp_path):
 def test_a_receivers_settings_renew_only_its_own_counts(tmp_path):
     run(tmp_path, receiver_settings={"poor": 1})
     _, calls = run(tmp_path, receiver_settings={"poor": 2})
-    assert {name for name, _ in calls} == {"poor"}
+    whole = run(None)[1]
+    assert [name for name, _ in calls] == ["good"] + [name for name, _ in whole if name == "poor"]
+
+
+@pytest.mark.parametrize("together", [True, False])
+@pytest.mark.parametrize("before", [{}, {"max_batches": 2}, {"points": [6, 9]}])
+@pytest.mark.parametrize("threshold", [0.1, 1.5])
+def test_an_edited_receiver_gets_new_counts(tmp_path, monkeypatch, before, threshold, together):
+    run(tmp_path, together=together, **before)
+    monkeypatch.setitem(THRESHOLDS, "poor", threshold)
+    edited, _ = run(tmp_path, together=together)
+    assert edited.curves == run(None, together=together)[0].curves
+    assert Result.load(edited.path) == edited
+
+
+def test_replaced_counts_are_named_and_kept_and_the_others_reused(tmp_path, monkeypatch, capsys):
+    first, _ = run(tmp_path, together=False)
+    first.notes["speed"] = 7
+    first.save()
+    monkeypatch.setitem(THRESHOLDS, "poor", 0.3)
+    edited, calls = run(tmp_path, together=False, progress=True)
+    assert "Started poor afresh" in capsys.readouterr().err and not edited.notes
+    assert [name for name, _ in calls].count("good") == 1
+    assert Result.load(*tmp_path.glob("replaced/*.json")) == first
+
+
+def test_a_finished_sweep_costs_one_batch_for_each_receiver(tmp_path):
+    first, _ = run(tmp_path, points=range(8))
+    again, calls = run(tmp_path, points=range(8))
+    assert again == first and sorted(name for name, _ in calls) == ["good", "poor"]
+
+
+def rare_errors(folder, fails=0.1, noise=1.0, scale=1.0, soft=False):
+    """One batch in ten has an error, and the first has none. The signs of the LLRs are fixed."""
+
+    def link(x, rng):
+        return noise * rng.random()
+
+    def receive(x, draw):
+        llr = [[scale * (1.0 if draw < fails else -1.0)]]
+        return count([[0]], llr=llr) if soft else count([[0]], [[int(draw < fails)]])
+
+    return sweep(lambda: (link, {"r": receive}), [0], folder=folder, progress=False).curves
+
+
+@pytest.mark.parametrize("edit", [{"fails": 0.0}, {"noise": 1e6}, {"scale": 1.001, "soft": True}])
+def test_an_edit_shows_in_rare_errors_in_the_link_and_in_llrs_alone(tmp_path, edit):
+    before = rare_errors(tmp_path, soft="soft" in edit)
+    assert rare_errors(tmp_path, **edit) == rare_errors(None, **edit) != before
+
+
+def test_rounding_is_no_edit(tmp_path):
+    assert rare_errors(tmp_path, soft=True) == rare_errors(tmp_path, soft=True, scale=1 + 1e-9)
+
+
+def test_a_run_of_other_code_in_the_same_file_is_not_taken_over(tmp_path, monkeypatch):
+    def overtaken(calls):
+        if calls == 1:
+            with monkeypatch.context() as edit:
+                edit.setitem(THRESHOLDS, "poor", 0.1)
+                run(tmp_path)
+
+    assert run(tmp_path, during=overtaken)[0].curves == run(None)[0].curves
 
 
 @pytest.mark.parametrize(
@@ -136,8 +202,7 @@ def test_a_slower_run_does_not_replace_a_finished_file(tmp_path):
             finished.append(run(tmp_path)[0])
             finished[0].notes["speed"] = 7
             finished[0].save()
-        elif calls > 2:
-            raise KeyboardInterrupt
+        assert calls <= 4  # one batch and one replay for each receiver
 
     slower, _ = run(tmp_path, during=overtaken)
     assert Result.load(slower.path) == slower == finished[0]
@@ -150,7 +215,7 @@ def test_saving_an_older_state_keeps_the_newer_counts(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, during=stop)
-    partial = Result.load(*tmp_path.iterdir())
+    partial = Result.load(*tmp_path.glob("*.json"))
     finished, _ = run(tmp_path)
     partial.save()
     assert Result.load(finished.path) == finished
@@ -172,6 +237,7 @@ def test_the_lock_of_a_killed_process_and_a_damaged_neighbour_do_no_harm(tmp_pat
         ("0.1.0", {"mbdf": [373, 107], "kbest:k=8": [385, 108]}),
         ("0.2.0-iterating", {"mbdf, pass 1": [1228, 146], "mbdf": [1214, 0]}),
         ("0.2.0-ofdm", {"lmmse": [843, 159]}),
+        ("0.3.0", {"lmmse": [305, 216], "kbest:k=4": [311, 169]}),
     ],
 )
 def test_a_result_of_an_earlier_release_opens_whole(tmp_path, release, expected):
@@ -182,7 +248,7 @@ def test_a_result_of_an_earlier_release_opens_whole(tmp_path, release, expected)
     result.save(tmp_path / "again.json")
     assert Result.load(tmp_path / "again.json") == result
     old, new = (json.loads(p.read_text()) for p in (path, tmp_path / "again.json"))
-    assert (old.pop("format_version"), new.pop("format_version")) == (1, 2)
+    assert (old.pop("format_version"), new.pop("format_version")) == (1 + (release == "0.3.0"), 3)
 
     def within(before, after):
         if isinstance(before, dict):
@@ -192,3 +258,19 @@ def test_a_result_of_an_earlier_release_opens_whole(tmp_path, release, expected)
         return before == after
 
     assert within(old, new)
+
+
+def test_counts_without_a_stored_batch_are_not_reused(tmp_path):
+    first, calls = run(tmp_path)
+    content = json.loads(first.path.read_text()) | {"format_version": 2}
+    for row in content["counts"]:
+        del row["witness"], row["run"]
+    first.path.write_text(json.dumps(content))
+    assert run(tmp_path) == (first, calls)
+
+
+def test_the_weights_that_release_0_3_trained_open_whole():
+    detector = load_detector(Path(__file__).parents[1] / "data" / "train-mbdf-0.3.0.json")
+    found = [*detector.beta, detector.noise_scale, detector.llr_scale]
+    found = [float(to_numpy(x)) for x in found]
+    assert found == pytest.approx([0.979841, 0.980214, 2.762344, 1.444261])

@@ -103,7 +103,7 @@ def test_draws_depend_on_seed_point_and_batch():
 
 
 @pytest.mark.parametrize("together", [True, False])
-def test_resume_after_ctrl_c_loses_and_repeats_nothing(tmp_path, together):
+def test_resume_after_ctrl_c_loses_nothing_and_replays_one_batch_each(tmp_path, together):
     whole, rest = [], []
     expected = run(stopping_after(None, None, whole), together=together)
     ctrl_c = stopping_after(5, lambda: signal.default_int_handler(signal.SIGINT, None))
@@ -112,7 +112,7 @@ def test_resume_after_ctrl_c_loses_and_repeats_nothing(tmp_path, together):
     (path,) = tmp_path.iterdir()
     assert not Result.load(path).complete
     assert run(stopping_after(None, None, rest), folder=tmp_path, together=together) == expected
-    assert rest == whole[5:]
+    assert rest[3:] == whole[5:] and set(rest[:3]) <= set(whole[:5])
     assert Result.load(path) == expected
 
 
@@ -148,7 +148,7 @@ def test_other_settings_get_other_files(tmp_path):
 def test_the_file_says_how_it_was_made(tmp_path):
     result = run(folder=tmp_path, settings={"code": None}, seed=7)
     content = json.loads(result.path.read_text())
-    assert (content["format_version"], content["command"], content["seed"]) == (2, "test", 7)
+    assert (content["format_version"], content["command"], content["seed"]) == (3, "test", 7)
     assert content["settings"] == {"code": None}
     assert {"sionna", "sionna-mbdf", "keras", "backend"} <= set(content["versions"])
     stored = content["counts"][0]["counters"][""]
@@ -168,7 +168,8 @@ def test_a_file_saved_by_a_windows_editor_loads(tmp_path, encoding):
         (lambda text: text[:200], "damaged or is not a JSON"),
         (lambda text: "", "damaged or is not a JSON"),
         (lambda text: "[1, 2]", "not a sionna-mbdf sweep file"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "version 4"),
+        (lambda text: text.replace('"batch": 0', '"batch": 1'), "batch must"),
         (lambda text: text.replace('"seed"', '"sead"'), "'seed' is missing"),
         (lambda text: text.replace('"bit_errors": ', '"bit_errors": 9999'), "bit_errors must"),
         (lambda text: text.replace('"trials": 50', '"trials": "50"'), "trials must"),

@@ -108,13 +108,9 @@ class Choice(NamedTuple):
         return ", ".join(parts + ([CSI_LABELS[self.csi]] if self.csi else []))
 
     def stated(self) -> dict[str, Any]:
-        """All that its output depends on, besides this package, as JSON values."""
-        values = {"kind": self.kind, "options": self.options}
-        if self.source is None:
-            more = {"csi": self.csi, "schedule": self.schedule}
-            return values | {name: value for name, value in more.items() if value}
-        weights = own.weight_files(self.options.values(), [Path.cwd()])
-        return values | {"code": self.source.digest, "weights": weights}
+        """All that its output depends on, besides code, as JSON values."""
+        more = {"csi": self.csi, "schedule": self.schedule}
+        return {"kind": self.kind, "options": self.options} | {k: v for k, v in more.items() if v}
 
 
 def chosen(detectors: Any, link: LinkSettings, usual: Iterable[str] = ()) -> dict[str, Choice]:

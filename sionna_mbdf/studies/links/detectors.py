@@ -151,7 +151,10 @@ class Detector:
             ]
             if not frames and isinstance(error, ValueError):
                 raise
-            place = f" in {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
+            places = [f" in {frame.filename}, line {frame.lineno}" for frame in frames]
+            if isinstance(error, SyntaxError):
+                places.append(f" in {error.filename}, line {error.lineno}")
+            place = places[-1] if places else ""
             raise ValueError(
                 f"detector {self.choice.kind} failed{place}: {type(error).__name__}: {error}"
             ) from error

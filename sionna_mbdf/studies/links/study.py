@@ -16,7 +16,8 @@ from tqdm import tqdm
 
 from ...layers import checks
 from ..sweeps import files, report, reuse, spreadsheet, versions, waterfall
-from ..sweeps.batches import seeded
+from ..sweeps.batches import Bench
+from ..sweeps.replay import Replayer
 from ..sweeps.result import Result
 from ..sweeps.stopping import FAR_BELOW, FEW_BATCHES, Rule
 from ..sweeps.sweep import sweep
@@ -101,7 +102,6 @@ def compare(
     ----------
     detectors : list, or dict by the names to show, optional
         Each a text of `--detectors`, or a class, a factory or a detector of your own.
-        Stored counts are reused only for texts, since only their code can be seen.
     points : numbers, optional
         SNRs in dB, or Eb/N0 with `ebno=True`. By default the waterfall is found.
     preset, weights, iterations, mode, min_errors, max_batches, target_ber, target_bler, max_time
@@ -181,22 +181,25 @@ def run(
     if weights is not None:
         chosen = {"trained": training.load(files.expanded(weights), link), **chosen}
     comparison = Comparison(link, chosen, mode, iterations)
-    with seeded(options["seed"], "setup"):
-        comparison()  # a bad detector is refused before anything is shown or written
+    # A bad detector is refused here, before anything is shown or written.
+    replayer = Replayer(Bench(comparison, options["seed"], common_draws=False))
+    own = [name for name, choice in chosen.items() if choice.source is not None]
     options |= {"name": "compare", **comparison.stated()}
     with contextlib.ExitStack() as stack:
         store = place
         if searching := points is None:
             store = place or Path(stack.enter_context(tempfile.TemporaryDirectory()))
             probes, most = store / reuse.PROBES, limits["max_batches"]
-            points = _waterfall(comparison, link, probes, budget.lowest, most, options)
+            points = _waterfall(replayer, link, probes, budget.lowest, most, options)
         points = [checks.number("each of points (in dB)", x, -100, 200) + 0.0 for x in points]
-        result = sweep(comparison, points, folder=store, **limits, **options)
+        result = sweep(replayer, points, folder=store, **limits, **options)
         for _ in range(_EXTENSIONS if searching else 0):
             if result.path is None or not (more := _missing_points(result, budget.lowest)):
                 break
             result.path.replace(result.path.parent / reuse.PROBES / result.path.name)
-            result = sweep(comparison, result.points + more, folder=store, **limits, **options)
+            result = sweep(replayer, result.points + more, folder=store, **limits, **options)
+    if options["scheduler"] is not None and result._simulated:
+        _check_workers(replayer.bench, result, own)
     if place is None:
         result.path = None
     if isinstance(link.channel, Channels):
@@ -213,7 +216,7 @@ def run(
         result.save()
         spreadsheet.write_csv(result, result.path.with_suffix(".csv"))
     if timing:
-        _time(comparison, result, options["progress"])
+        _time(comparison, result, own, options["progress"])
     if result.path is not None and plots:
         figures.save_for_print(result, link.describe(), result.path.with_suffix(".pdf"))
         figures.save_overview(result, link.describe(), result.path.with_suffix(".png"))
@@ -229,7 +232,7 @@ def _is_link_of(preset: Preset, link: LinkSettings) -> bool:
 
 
 def _waterfall(
-    comparison: Comparison,
+    replayer: Replayer,
     link: LinkSettings,
     folder: Path,
     lowest: Mapping[str, float],
@@ -258,7 +261,7 @@ def _waterfall(
             bar.update()
             with warnings.catch_warnings():  # the sweep itself will say it, once
                 warnings.filterwarnings("ignore", report.NAN_WARNING)
-                return sweep(comparison, [x], min_errors=None, **local)
+                return sweep(replayer, [x], min_errors=None, **local)
 
         def rate(curve: str, metric: str, x: float) -> float:
             return getattr(probe(x).curves[curve][x], metric)
@@ -287,21 +290,31 @@ def _missing_points(result: Result, lowest: Mapping[str, float]) -> list[float]:
     return sorted(x for x in found if last < x <= 200)
 
 
+def _check_workers(bench: Bench, result: Result, own: Sequence[str]) -> None:
+    """Warn if the user's `own` detectors behave differently here than on the workers."""
+    here = Replayer(bench)
+    here.judge(dataclasses.replace(result, receivers=list(own)), [result])
+    if names := sorted({name for _, name in here.stale}):
+        warnings.warn(
+            f"{', '.join(names)} gave other counts on a Dask worker than here; check that the "
+            "workers have the same code and weights",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def _clips(comparison: Comparison, result: Result, name: str) -> dict[str, float]:
-    """The LLR clip at each point, as noted with the counts that were reused, or tuned here."""
-    noted: dict[str, float] = {}
-    for other in reuse.relatives(result, result.path.parent) if result.path else ():
-        if other.receiver_settings.get(name) == result.receiver_settings[name]:
-            noted |= other.notes.get("llr_clips", {}).get(name, {})
+    """The LLR clip at each point, as noted with the stored counts, or tuned here."""
+    noted = result.notes.get("llr_clips", {}).get(name, {})
     return {f"{x:g}": noted.get(f"{x:g}") or comparison.best_clip(name, x) for x in result.points}
 
 
-def _time(comparison: Comparison, result: Result, progress: bool) -> None:
-    """Time the detectors that have not been timed on this machine."""
+def _time(comparison: Comparison, result: Result, own: Sequence[str], progress: bool) -> None:
+    """Time what has not been timed on this machine, and the user's `own`, which may be edited."""
     if result.notes.get("machine") != versions.machine():
         result.notes |= {"machine": versions.machine(), "vectors_per_second": {}}
     speeds = result.notes.setdefault("vectors_per_second", {})
-    missing = [name for name in result.receivers if name not in speeds]
+    missing = [name for name in result.receivers if name not in speeds or name in own]
     for name in tqdm(missing, "timing", unit="detector", disable=not progress or not missing):
         speeds[name] = comparison.throughput(name, result.points[len(result.points) // 2])
         if result.path is not None:

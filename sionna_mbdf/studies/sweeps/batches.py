@@ -60,7 +60,7 @@ class Bench:
             and all(isinstance(k, str) and callable(f) for k, f in built[1].items())
         ):
             raise TypeError(f"setup must return (link, {{name: receiver}}), got {built!r:.200}")
-        self.link, self.receivers = built
+        self.setup, (self.link, self.receivers) = setup, built
         self._seed, self._common_draws = seed, common_draws
 
     def run(self, task: Task) -> dict[str, Outcome]:

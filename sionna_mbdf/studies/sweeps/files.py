@@ -16,7 +16,7 @@ import numpy as np
 from ... import __version__
 
 # The version in which each kind of file is written. All earlier ones are read.
-FORMAT_VERSIONS = {"sweep": 2, "weights": 1}
+FORMAT_VERSIONS = {"sweep": 3, "weights": 1}
 LOCK_SECONDS = 5.0
 
 T = TypeVar("T")

@@ -38,13 +38,19 @@ def chosen(result: Result, names: Sequence[str] | None) -> dict[str, dict[float,
 
 
 def origin(result: Result) -> str:
-    """A sentence on the stored counts that `sweep` used; empty if there were none."""
-    if not result._reused:
-        return ""
-    if result.complete and not result._simulated:
-        return "Reprinted from stored counts of the same settings and code; nothing was simulated."
-    batches = f"{result._reused} stored batch{'es' * (result._reused > 1)}"
-    return f"Reused {batches} of the same settings and code, counted over all detectors."
+    """A word on the stored counts that `sweep` used or replaced; empty if there were none."""
+    said = []
+    if result._renewed:
+        said.append(
+            f"Started {', '.join(result._renewed)} afresh, since a stored batch now gives other "
+            "counts: the code has changed, or it draws random numbers that the sweep does not seed."
+        )
+    if result._reused and result.complete and not result._simulated:
+        said.append("Reprinted from stored counts of the same settings, checked by a replay.")
+    elif result._reused:
+        batches = f"{result._reused} stored batch{'es' * (result._reused > 1)}"
+        said.append(f"Reused {batches} of the same settings, counted over all detectors.")
+    return " ".join(said)
 
 
 def nans(result: Result) -> str:

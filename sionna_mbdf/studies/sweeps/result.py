@@ -10,7 +10,7 @@ from typing import Any
 from ...layers import checks
 from . import files
 from .counts import Counts
-from .stopping import Curve, Outcome, Rule, Tally
+from .stopping import Counters, Curve, Outcome, Rule, Tally, Witness
 
 _NOTHING = Tally()
 
@@ -26,10 +26,18 @@ def checked_points(points: Iterable[Any]) -> list[float]:
 
 
 def _migrated(content: Mapping[str, Any]) -> dict[str, Any]:
-    """A file of format version 1 as one of version 2. Its rule and counters fit as they are."""
-    rows = [{"errors_before": None, "seconds": 0.0, **row} for row in content["counts"]]
-    # Release 0.1.0 wrote no receiver_settings.
-    return {"receiver_settings": {}, **content, "counts": rows}
+    """A file of any format version as one of version 3, with the entries that it lacks."""
+    lacking: dict[str, Any] = {}
+    if content["format_version"] < 3:
+        lacking |= {"witness": None, "run": ""}
+    if content["format_version"] < 2:
+        lacking |= {"errors_before": None, "seconds": 0.0}
+        content = {"receiver_settings": {}, **content}
+    return {**content, "counts": [lacking | row for row in files.entry(content, "counts", list)]}
+
+
+def _counters(row: Mapping[str, Any]) -> Counters:
+    return {name: Counts(**sums) for name, sums in files.entry(row, "counters", dict).items()}
 
 
 def _curve(receiver: str, counter: str) -> str:
@@ -70,6 +78,10 @@ class Result:
     _reused: int = dataclasses.field(default=0, compare=False, repr=False)
     _simulated: int = dataclasses.field(default=0, compare=False, repr=False)
     _timed: bool = dataclasses.field(default=False, compare=False, repr=False)
+    # The (run, receiver) of stored counts that this sweep's code does not reproduce.
+    _stale: set[tuple[str, str]] = dataclasses.field(default_factory=set, compare=False, repr=False)
+    # The receivers for which the sweep's own file held such counts.
+    _renewed: list[str] = dataclasses.field(default_factory=list, compare=False, repr=False)
 
     @property
     def curves(self) -> dict[str, dict[float, Counts]]:
@@ -113,10 +125,20 @@ class Result:
         """Take over what `stored` has more of, if it is the same sweep."""
         if stored._identity() != self._identity():
             return
-        ahead = {k: t for k, t in stored._tallies.items() if t.batches > self._tally(*k).batches}
+        usable = self._usable(stored)
+        ahead = {k: t for k, t in usable.items() if t.batches > self._tally(*k).batches}
         self._tallies.update(ahead)
-        if ahead or keep_notes:
+        if (ahead or keep_notes) and len(usable) == len(stored._tallies):
             self.notes.update(stored.notes | self.notes)
+
+    def _usable(self, other: "Result") -> dict[tuple[float, str], Tally]:
+        """The tallies of a sweep with the same draws that fit this one, and are not known stale."""
+        return {
+            (x, name): tally
+            for (x, name), tally in other._tallies.items()
+            if x in self.points and name in self.receivers and (tally.run, name) not in self._stale
+            if other.receiver_settings.get(name) == self.receiver_settings.get(name)
+        }
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Result":
@@ -127,7 +149,7 @@ class Result:
 
     @classmethod
     def _parse(cls, content: Mapping[str, Any]) -> "Result":
-        content = _migrated(content) if content["format_version"] == 1 else content
+        content = _migrated(content)
         result = cls(
             name=files.entry(content, "name", str),
             command=files.entry(content, "command", str),
@@ -145,14 +167,18 @@ class Result:
             x, receiver = key = row["x"], files.entry(row, "receiver", str)
             if x not in result.points or receiver not in result.receivers or key in result._tallies:
                 raise ValueError(f"the counts of {receiver!r} at {x!r} are repeated or not listed")
-            counters = {k: Counts(**c) for k, c in files.entry(row, "counters", dict).items()}
+            counters = _counters(row)
             if not counters:
                 raise ValueError(f"the counts of {receiver!r} at {x!r} are empty")
             batches = checks.count("batches", row["batches"], result._rule.max_batches)
             before = row["errors_before"]
             before = None if before is None else checks.count("errors_before", before, least=0)
             seconds = checks.number("seconds", row["seconds"], 0)
-            result._tallies[key] = Tally(batches, counters, before, seconds)
+            witness, run = row["witness"], files.entry(row, "run", str)
+            if witness is not None:
+                batch = checks.count("batch", witness["batch"], batches - 1, least=0)
+                witness = Witness(batch, _counters(witness))
+            result._tallies[key] = Tally(batches, counters, before, seconds, witness, run)
         return result
 
     def _draws(self) -> dict[str, Any]:
@@ -224,8 +250,8 @@ class Result:
         """Those of `names` that have not seen that batch."""
         return [name for name in names if self._tally(x, name).batches <= batch]
 
-    def _add(self, x: float, batch: int, found: Mapping[str, Outcome]) -> None:
+    def _add(self, x: float, batch: int, found: Mapping[str, Outcome], run: str) -> None:
         """Add a batch for the receivers whose next one it is."""
         names = [name for name in found if self._tally(x, name).batches == batch]
-        self._tallies.update({(x, n): self._tally(x, n).plus(found[n]) for n in names})
+        self._tallies.update({(x, n): self._tally(x, n).plus(found[n], run) for n in names})
         self._simulated += len(names)

@@ -2,31 +2,54 @@
 
 import collections
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from . import files
+from .replay import Replayer
 from .result import Result
 from .stopping import Rule, Tally
 
 # The subfolder for the single batches with which the points of a sweep were chosen.
 PROBES = "probes"
+# The subfolder for files whose counts the code no longer reproduces.
+REPLACED = "replaced"
 
 
-def resumed(fresh: Result, folder: Path) -> Result:
+def resumed(fresh: Result, folder: Path, replayer: Replayer) -> Result:
     """The sweep `fresh` with a file in `folder`, and with all that is stored there for it."""
     path = folder / f"{fresh.name}-{files.digest(fresh._identity())}.json"
-    result = _stored(fresh, path) if path.exists() else fresh
+    result, earlier = fresh, [_stored(fresh, path)] if path.exists() else []
+    fresh._stale = replayer.stale
+    replayer.judge(fresh, earlier)
+    for stored in earlier:
+        stale = stored._tallies.keys() - fresh._usable(stored).keys()
+        if stale:
+            fresh._renewed = sorted({name for _, name in stale})
+            stored.save(folder / REPLACED / f"{path.stem}-{replayer.run}.json")
+        else:
+            result, stored._stale = stored, replayer.stale
     result.path = path
     if not result.complete:
-        _borrow(result, relatives(result, folder))
-        stored = _batches(result)
+        _borrow(result, list(_relatives(result, folder)), replayer)
+        batches = _batches(result)
         # The search for the points is part of this run.
-        _borrow(result, relatives(result, folder / PROBES))
-        result._simulated = _batches(result) - stored
-        result._store(path, keep_notes=True)
+        _borrow(result, list(_relatives(result, folder / PROBES)), replayer)
+        result._simulated = _batches(result) - batches
+        store(result, replayer)
     result._reused = _batches(result) - result._simulated
     return result
+
+
+def store(result: Result, replayer: Replayer) -> None:
+    """Write a running sweep. It takes over the counts of a faster run only if they replay."""
+    if result.path is None:
+        return
+    stored = []
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        stored.append(Result.load(result.path))
+    replayer.judge(result, stored)
+    result._store(result.path, keep_notes=True)
 
 
 def _batches(result: Result) -> int:
@@ -46,7 +69,7 @@ def _stored(fresh: Result, path: Path) -> Result:
     return stored
 
 
-def relatives(result: Result, folder: Path) -> Iterator[Result]:
+def _relatives(result: Result, folder: Path) -> Iterator[Result]:
     """The stored sweeps with the same draws. Files that cannot be read are not this sweep's."""
     pattern = f"{result.name}-{'?' * 10}.json"
     wanted = result.name, result._draws(), result._rule.common_draws
@@ -57,13 +80,13 @@ def relatives(result: Result, folder: Path) -> Iterator[Result]:
                 yield other
 
 
-def _borrow(result: Result, others: Iterable[Result]) -> None:
+def _borrow(result: Result, others: list[Result], replayer: Replayer) -> None:
     """Take the longest tallies that this sweep would have passed through by itself."""
+    replayer.judge(result, others)
     offers = collections.defaultdict(list)
     for other in others:
-        for (x, name), tally in other._tallies.items():
-            if other.receiver_settings.get(name) == result.receiver_settings.get(name):
-                offers[x, name].append(tally)
+        for key, tally in result._usable(other).items():
+            offers[key].append(tally)
     rule = result._rule
     for x in result.points:
         sure = {name: _sure_batches(offers[x, name], rule) for name in result.receivers}

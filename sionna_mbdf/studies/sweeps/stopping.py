@@ -24,35 +24,57 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Witness:
+    """The counters of one batch, kept so that a later run can compare its own."""
+
+    batch: int
+    counters: Counters
+
+    @property
+    def sensitivity(self) -> tuple[int, int]:
+        """Greatest where half of the blocks are lost, since a change shows most surely there."""
+        each = self.counters.values()
+        balance = sum(c.block_errors * (c.blocks - c.block_errors) for c in each)
+        return balance, sum(c.bit_errors for c in each)
+
+
+@dataclasses.dataclass(frozen=True)
 class Tally:
     """The counters of one receiver at one point, over batches 0 to `batches` − 1.
 
     `errors_before` is what `errors` was before the last batch. It tells whether a sweep with
-    another stopping rule would have run that batch too.
+    another stopping rule would have run that batch too. `witness` is the most sensitive batch,
+    and `run` labels the run that added the last one.
     """
 
     batches: int = 0
     counters: Counters = dataclasses.field(default_factory=dict)
     errors_before: int | None = None
     seconds: float = dataclasses.field(default=0.0, compare=False)
+    witness: Witness | None = None
+    run: str = dataclasses.field(default="", compare=False)
 
     @property
     def errors(self) -> int:
         """The block errors of the counter that has the fewest."""
         return min((c.block_errors for c in self.counters.values()), default=0)
 
-    def plus(self, outcome: Outcome) -> "Tally":
+    def plus(self, outcome: Outcome, run: str) -> "Tally":
         """The tally after one more batch."""
         batch = outcome.counters
+        witness = Witness(self.batches, batch)
+        if self.witness is not None and self.witness.sensitivity >= witness.sensitivity:
+            witness = self.witness
         if not self.batches:
-            return Tally(1, batch, 0, outcome.seconds)
+            return Tally(1, batch, 0, outcome.seconds, witness, run)
         if set(batch) != set(self.counters):
             raise ValueError(
                 f"a receiver must return the same counters for every batch of a point, "
                 f"got {list(self.counters)} and then {list(batch)}"
             )
         sums = {k: c + batch[k] for k, c in self.counters.items()}
-        return Tally(self.batches + 1, sums, self.errors, self.seconds + outcome.seconds)
+        seconds = self.seconds + outcome.seconds
+        return Tally(self.batches + 1, sums, self.errors, seconds, witness, run)
 
 
 # One receiver's tallies, by rising x.

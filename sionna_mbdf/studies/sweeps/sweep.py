@@ -14,6 +14,7 @@ from tqdm import tqdm
 from ...layers import checks
 from . import cluster, files, report, reuse, versions
 from .batches import Bench, Setup, Task
+from .replay import Replayer
 from .result import Result, checked_points
 from .stopping import Outcome, Rule
 
@@ -23,7 +24,7 @@ Batches = Generator[tuple[Task, dict[str, Outcome]], None, None]
 
 
 def sweep(
-    setup: Setup,
+    setup: Setup | Replayer,
     points: Iterable[float],
     *,
     name: str = "sweep",
@@ -61,13 +62,14 @@ def sweep(
     name : str
         The start of the file name.
     settings : dict of JSON values
-        All that the counts depend on and that the other arguments do not show.
+        What describes the link. Sweeps with other settings get other files.
     receiver_settings : {name: JSON value}, optional
         What only that receiver's counts depend on; the others' stay valid when it changes.
     folder : path, optional
         Where to store the result every second, under a name made from all settings.
         The sweep goes on from that file, and from sweeps of the same `name` and `settings`
-        that had other points, receivers or limits.
+        that had other points, receivers or limits. It first replays a stored batch for each
+        receiver, and starts those afresh whose sums have changed.
     seed : int
     min_errors : int or None
         A point ends when each counter has this many block errors,
@@ -107,7 +109,7 @@ def sweep(
     >>> [round(counts.ber, 2) for counts in result.curves["slicer"].values()]
     [0.16, 0.02]
     """
-    if not callable(setup):
+    if not (callable(setup) or isinstance(setup, Replayer)):
         raise TypeError(f"setup must be a function that returns (link, receivers), got {setup!r}")
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
         raise ValueError(f"name must consist of letters, digits and _.+-, got {name!r}")
@@ -116,22 +118,24 @@ def sweep(
     stated = files.plain("settings", dict(settings or {}))
     command = shlex.join(sys.argv) if command is None else str(command)
     worker_timeout = checks.number("worker_timeout", worker_timeout, 0)
-    bench = Bench(setup, seed, common_draws)
+    # The sweeps of one comparison share a replayer, so that they replay nothing twice.
+    replayer = setup if isinstance(setup, Replayer) else Replayer(Bench(setup, seed, common_draws))
+    bench = replayer.bench
     names = list(bench.receivers)
     result = Result(name, command, stated, seed, versions.current(), x_label, values, names, rule)
     result.receiver_settings = files.plain("receiver_settings", dict(receiver_settings or {}))
     for receiver in result.receiver_settings:
         checks.option("each name in receiver_settings", receiver, names)
     if folder is not None:
-        result = reuse.resumed(result, files.expanded(folder))
+        result = reuse.resumed(result, files.expanded(folder), replayer)
     if progress and report.origin(result):
         print(report.origin(result), file=sys.stderr)
     if not result.complete:
         if scheduler is None:
             source = _local_batches(result, bench)
         else:
-            source = cluster.batches(result, setup, scheduler, worker_timeout)
-        _collect(result, source, progress)
+            source = cluster.batches(result, bench.setup, scheduler, worker_timeout)
+        _collect(result, source, replayer, progress)
     if report.nans(result):
         warnings.warn(report.nans(result), RuntimeWarning, stacklevel=2)
     return result
@@ -147,23 +151,19 @@ def _local_batches(result: Result, bench: Bench) -> Batches:
         yield task, bench.run(task)
 
 
-def _collect(result: Result, source: Batches, progress: bool) -> None:
+def _collect(result: Result, source: Batches, replayer: Replayer, progress: bool) -> None:
     """Add the batches, store them every second and at any end, and show the time left."""
-
-    def store() -> None:
-        if result.path is not None:
-            result._store(result.path, keep_notes=True)
-
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     bar = tqdm(desc=result.name, total=1.0, bar_format=layout, disable=not progress)
     start, due, announced = time.monotonic(), 0.0, not progress
     with bar, contextlib.closing(source), contextlib.ExitStack() as stack:
-        stack.callback(store)
+        if result.path is not None:
+            stack.callback(result._store, result.path, keep_notes=True)
         for task, found in source:
-            result._add(task.x, task.batch, found)
+            result._add(task.x, task.batch, found, replayer.run)
             if time.monotonic() < due:
                 continue
-            store()
+            reuse.store(result, replayer)
             due = time.monotonic() + STORE_SECONDS
             curves = [result._along(name) for name in result.receivers]
             # A receiver's first batch includes compiling, and says nothing of its speed.
@@ -174,5 +174,6 @@ def _collect(result: Result, source: Batches, progress: bool) -> None:
                 announced, spent = True, time.monotonic() - start
                 bar.n = spent / max(spent + left, 1e-9)
                 bar.set_postfix_str(f"about {report.duration(left)} left")
+        reuse.store(result, replayer)
         bar.n = 1.0
         bar.set_postfix_str("")
