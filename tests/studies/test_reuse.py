@@ -2,6 +2,9 @@
 
 import collections
 import json
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -221,12 +224,25 @@ def test_saving_an_older_state_keeps_the_newer_counts(tmp_path):
     assert Result.load(finished.path) == finished
 
 
-def test_the_lock_of_a_killed_process_and_a_damaged_neighbour_do_no_harm(tmp_path, monkeypatch):
+def test_a_save_waits_for_the_lock_of_another_process_until_that_is_killed(tmp_path):
+    result, _ = run(tmp_path, max_batches=1)
+    lock = result.path.with_name(f".{result.path.name}.lock")
+    code = "import filelock, sys\nwith filelock.FileLock(sys.argv[1]): input('held\\n')"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    result.notes["saved"] = True
+    saving = threading.Thread(target=result.save)
+    with subprocess.Popen([sys.executable, "-c", code, lock], **pipes) as holder:
+        assert holder.stdout.readline().strip() == b"held"
+        saving.start()
+        saving.join(0.3)
+        assert saving.is_alive() and not Result.load(result.path).notes
+        holder.kill()
+    saving.join()
+    assert Result.load(result.path).notes == {"saved": True}
+
+
+def test_a_damaged_neighbour_does_no_harm(tmp_path):
     first, _ = run(tmp_path, max_batches=1)
-    monkeypatch.setattr(files, "LOCK_SECONDS", 0.05)
-    first.path.with_name(f".{first.path.name}.lock").touch()
-    first.save()
-    assert list(tmp_path.iterdir()) == [first.path]
     first.path.write_text("{")
     assert run(tmp_path)[0].curves == run(None)[0].curves
 

@@ -109,7 +109,7 @@ def test_resume_after_ctrl_c_loses_nothing_and_replays_one_batch_each(tmp_path, 
     ctrl_c = stopping_after(5, lambda: signal.default_int_handler(signal.SIGINT, None))
     with pytest.raises(KeyboardInterrupt):
         run(ctrl_c, folder=tmp_path, together=together)
-    (path,) = tmp_path.iterdir()
+    (path,) = tmp_path.glob("*.json")
     assert not Result.load(path).complete
     assert run(stopping_after(None, None, rest), folder=tmp_path, together=together) == expected
     assert rest[3:] == whole[5:] and set(rest[:3]) <= set(whole[:5])
@@ -128,7 +128,7 @@ def test_a_failed_write_leaves_the_previous_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=f"cannot write .*{result.path.name}: No space") as caught:
         result.save()
     assert caught.value.errno == errno.ENOSPC
-    assert [p.read_bytes() for p in tmp_path.iterdir()] == [before]
+    assert [p.read_bytes() for p in tmp_path.iterdir() if p.suffix != ".lock"] == [before]
 
 
 def test_other_settings_get_other_files(tmp_path):
@@ -137,7 +137,7 @@ def test_other_settings_get_other_files(tmp_path):
     changes = [{"seed": 2}, {"settings": {"n": np.int64(8)}}, {"points": [0]}, {"min_errors": 5}]
     for change in changes:
         other = run(folder=tmp_path, max_batches=1, **change)
-    assert len(list(tmp_path.iterdir())) == 5
+    assert len(list(tmp_path.glob("*.json"))) == 5
     assert first.path.read_bytes() == before
     other.save(first.path)
     with pytest.raises(ValueError, match="differs in its rule"):

@@ -5,19 +5,18 @@ import hashlib
 import json
 import os
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import filelock
 import numpy as np
 
 from ... import __version__
 
 # The version in which each kind of file is written. All earlier ones are read.
 FORMAT_VERSIONS = {"sweep": 3, "weights": 1}
-LOCK_SECONDS = 5.0
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
@@ -78,22 +77,11 @@ def source_digest(package: Path) -> str:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Take turns with other processes that read and then replace `path`.
-
-    A turn takes milliseconds, so a lock that stays for seconds is that of a killed process.
-    """
-    lock, deadline = path.with_name(f".{path.name}.lock"), time.monotonic() + LOCK_SECONDS
-    try:
-        with _writing(path):
-            while time.monotonic() < deadline:
-                with contextlib.suppress(FileExistsError):
-                    lock.touch(exist_ok=False)
-                    break
-                time.sleep(0.005)
+    """Take turns with other processes that read and then replace `path`."""
+    with _writing(path):
+        turn = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire()
+    with turn:
         yield
-    finally:
-        with contextlib.suppress(OSError):
-            lock.unlink()
 
 
 def replace(path: Path, content: bytes) -> None:
