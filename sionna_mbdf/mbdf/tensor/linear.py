@@ -108,6 +108,8 @@ def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
     """Whiten with the noise covariance `s` [M,M] times `noise_scale`."""
     rounding = len(s) * float(np.finfo(backend.dtype_of(s.re)).eps)
     y, h, s = y.cast(WIDE), h.cast(WIDE), s.cast(WIDE)
+    # (s + sᴴ)/2 is s. It makes the gradient Hermitian, although only one triangle is read below.
+    s = (s + s.transposed().conj()) * 0.5
     diagonal = s.diagonal()
     noise = lanes.total(diagonal) * (1 / len(s))
     unit = 1.0 / ops.where(noise == 0.0, 1.0, noise)
