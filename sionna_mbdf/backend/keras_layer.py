@@ -5,6 +5,7 @@ import warnings
 from typing import Any, Self
 
 import keras
+import numpy as np
 
 from . import private
 
@@ -43,6 +44,24 @@ class KerasLayer(keras.layers.Layer):
         new._options_changed()
         new._constructed()
         return new
+
+    def save_own_variables(self, store: Any) -> None:
+        """Write the layer's variables, and its `_fixed_weights` by name."""
+        super().save_own_variables(store)
+        for name, value in self._fixed_weights().items():
+            store[name] = np.array(value, np.float64)
+
+    def load_own_variables(self, store: Any) -> None:
+        """Read them. A fixed weight that the file lacks (up to release 0.3) stays as it is."""
+        entries = {key: store[key] for key in list(store.keys())}
+        fixed = {name: entries.pop(name) for name in self._fixed_weights() if name in entries}
+        super().load_own_variables(entries)
+        for name, value in fixed.items():
+            setattr(self, name, value)
+
+    def _fixed_weights(self) -> dict[str, float]:
+        """The numbers that are assigned and saved like weights, but are no variables."""
+        return {}
 
     def _constructed(self) -> None:
         """Called when a constructor has finished."""

@@ -84,6 +84,10 @@ class BranchingDetector(ChannelDetector):
         with backend.scope():
             weight.assign(backend.convert(math.log(value), self._rdtype))
 
+    def _fixed_weights(self) -> dict[str, float]:
+        scales = self._scales.values.items()
+        return {name: x for name, x in scales if getattr(self, f"_log_{name}") is None}
+
     def _call_weights(self, like: Tensor) -> tuple[dict[str, Tensor], dict[str, float]]:
         """The `weights` and the `scales` of a `DetectorCall`, on the device of `like`."""
         weights = {"theta": backend.follow(betas.read(self._theta), like)}

@@ -26,7 +26,7 @@ layer_call = operator.layer_call
 
 
 class BaseLayer(KerasLayer):
-    _version = 2  # of the keys in a state dict
+    _version = 3  # of the keys in a state dict
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -147,6 +147,8 @@ def _foreign_weights(layer: BaseLayer, prefix: str) -> Iterator[tuple[str, list[
 
 
 def _on_save(layer: BaseLayer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name, value in layer._fixed_weights().items():
+        state[prefix + name] = torch.tensor(value, dtype=torch.float64, device="cpu")
     for key in _sionna_buffers(layer, prefix):
         state.pop(key, None)
     for path, keys in _foreign_weights(layer, prefix):
@@ -156,6 +158,9 @@ def _on_save(layer: BaseLayer, state: dict[str, Any], prefix: str, *_: Any) -> N
 
 
 def _on_load(layer: BaseLayer, state: dict[str, Any], prefix: str, about: Any, *_: Any) -> None:
+    for name in layer._fixed_weights():
+        if prefix + name in state:  # which it is not before version 3
+            setattr(layer, name, state.pop(prefix + name))
     for path, keys in _foreign_weights(layer, prefix):
         for index, key in enumerate(keys):
             if f"{path}{index}" in state:
