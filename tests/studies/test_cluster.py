@@ -8,8 +8,7 @@ from command_support import NUMPY_ZF, UNLIMITED, compare
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import BinarySource
 
-from sionna_mbdf import backend
-from sionna_mbdf import studies
+from sionna_mbdf import backend, studies
 from sionna_mbdf.studies import count, sweep
 from sionna_mbdf.studies.sweeps import versions
 

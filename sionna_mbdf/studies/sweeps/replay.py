@@ -36,7 +36,7 @@ class Replayer:
         self._replayed: dict[tuple[float, int, str], Counters] = {}
 
     def judge(self, wanted: Result, stored: Iterable[Result]) -> None:
-        """Replay one batch for each receiver and run in `stored` whose counts `wanted` could use."""
+        """Replay a batch for each receiver and run in `stored` whose counts `wanted` could use."""
         witnesses: dict[tuple[str, str], list[tuple[float, Witness]]] = collections.defaultdict(
             list
         )
