@@ -81,15 +81,18 @@ def add_link_flags(parser: Any, defaults: dict[str, Any]) -> None:
         "--channel-axes",
         metavar="ORDER",
         help="of N matrices, M antennas, K streams and C, the real and imaginary part "
-        "(default: MKN for .mat, else NMK)",
+        "(default: MKN from MATLAB and Octave, else NMK)",
     )
-    group.add_argument(
-        "--no-normalize",
-        dest="normalize",
-        action="store_const",
-        const=False,
-        help="do not scale to unit mean power",
-    )
+    scaling = group.add_mutually_exclusive_group()
+    for flag, value, text in (
+        ("--no-normalize", False, "do not scale to unit mean power"),
+        (
+            "--normalize-each",
+            "each",
+            "scale each matrix to unit power, which removes its path loss",
+        ),
+    ):
+        scaling.add_argument(flag, dest="normalize", action="store_const", const=value, help=text)
     parser.add_argument("--mode", **one_of(_MODES), help="default: chosen per detector")
 
 
@@ -117,6 +120,7 @@ def as_flags(link: LinkSettings, arguments: argparse.Namespace) -> list[str]:
         if getattr(arguments, name) is not None:
             words += [f"--{name.replace('_', '-')}", getattr(arguments, name)]
     words += ["--no-normalize"] * (arguments.normalize is False)
+    words += ["--normalize-each"] * (arguments.normalize == "each")
     texts: dict[str, Callable[[Any], str]] = {
         "modulation": lambda x: ",".join(x) if link.mixed else x,
         "rate": lambda x: "1/3" if x == 1 / 3 else str(x),

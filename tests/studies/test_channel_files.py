@@ -43,6 +43,8 @@ def save_v73(path, **variables):
 
     def write(name, value):
         kind = "char" if isinstance(value, str) else "table" if value is TABLE else "double"
+        if getattr(value, "dtype", None) == np.bool_:
+            kind, value = "logical", value.astype(np.uint8)
         array = np.frombuffer(value.encode("utf-16-le"), "<u2") if kind == "char" else value
         array = np.atleast_2d(np.arange(6, dtype="u4") if value is TABLE else array).T
         if array.dtype.names:
@@ -86,7 +88,51 @@ def save_h5(path, **variables):
         file.update(variables)
 
 
+def save_octave(path, **variables):
+    """As `save -hdf5` does: a group for each variable, with its type and its reversed value."""
+
+    def write(parent, name, value):
+        group = parent.create_group(name)
+        group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+        if isinstance(value, dict | list):
+            is_cell, inner = isinstance(value, list), group.create_group("value")
+            group["type"] = np.bytes_("cell" if is_cell else "scalar struct")
+            if is_cell:
+                inner["dims"], value = [len(value), 1], {f"_{i}": x for i, x in enumerate(value)}
+            for field, part in value.items():
+                write(inner, field, part)
+        elif value.dtype == bool:
+            group["type"], group["value"] = np.bytes_("bool matrix"), value.T.astype(float)
+        else:
+            group["type"], group["value"] = (
+                np.bytes_("complex matrix"),
+                records(value.T, "real,imag"),
+            )
+
+    with h5py.File(path, "w") as file:
+        for name, value in variables.items():
+            write(file, name, value)
+
+
+def records(h, names, *more):
+    return np.rec.fromarrays([h.real, h.imag, *more], names=names)
+
+
+MASK = np.abs(MATLABS) > 1
+
 WRITERS = {
+    "octave.h5": lambda p: save_octave(p, H=MATLABS, mask=MASK),
+    "octave.mat": lambda p: save_octave(p, run={"G": MATLABS}),
+    "octave cells.h5": lambda p: save_octave(p, H=list(H)),
+    "v73 renamed.h5": lambda p: save_v73(p, H=MATLABS),
+    "h5py renamed.mat": lambda p: save_h5(p, H=H),
+    "i and q.npy": lambda p: np.save(p, records(H, "i,q")),
+    "q before i.npy": lambda p: np.save(p, np.rec.fromarrays([H.imag, H.real], names="Q,I")),
+    "i and q.h5": lambda p: save_h5(p, H=records(H, "I,Q")),
+    "i and q.mat": lambda p: io.savemat(p, {"H_I": MATLABS.real, "H_Q": MATLABS.imag}),
+    "capitals.npz": lambda p: np.savez(p, G=records(H, "Re,Im,valid", H != 0)),
+    "logical.mat": lambda p: io.savemat(p, {"G": MATLABS, "mask": MASK, "s": {"used": MASK}}),
+    "v73 logical.mat": lambda p: save_v73(p, G=MATLABS, mask=MASK),
     "plain.npy": lambda p: np.save(p, H),
     "double.npy": lambda p: np.save(p, np.asfortranarray(H.astype(">c16"))),
     "parts.npy": lambda p: np.save(p, parts(H)),
@@ -157,6 +203,91 @@ def test_zero_matrices_and_streams_are_counted():
     np.testing.assert_array_equal(h[21:], H[21:])  # the caller's array is not scaled
 
 
+def test_an_hdf5_file_that_does_not_say_what_wrote_it_points_to_the_flag(tmp_path):
+    save_h5(path := tmp_path / "h.h5", H=MATLABS.T)  # as by MATLAB's h5write
+    assert "reverse the axes" in read(path).account and "--channel-axes" in read(path).account
+    found = read(path, axes="NKM", normalize=False)
+    assert np.array_equal(found.h, H) and "axes" not in found.account
+    save_octave(path, H=MATLABS)
+    assert "axes" not in read(path).account
+    assert "--channel-axes" in read(H.transpose(0, 2, 1)).account  # more streams than antennas
+
+
+def test_a_letter_that_is_left_out_has_size_one(tmp_path):
+    io.savemat(path := tmp_path / "h.mat", {"H": cells(H)})
+    found = read(path, axes="MNN", normalize=False).h
+    np.testing.assert_array_equal(found, H.transpose(2, 0, 1).reshape(600, 4, 1))
+    with pytest.raises(ValueError, match="one letter for each of the 3 axes"):
+        read(path, axes="MN")
+
+
+@pytest.mark.parametrize("save", [save_v73, lambda p, **x: io.savemat(p, x)])
+def test_matlabs_axes_of_size_one_and_small_whole_numbers_are_kept(tmp_path, save):
+    save(path := tmp_path / "h.mat", H=MATLABS[:, :1])
+    np.testing.assert_array_equal(read(path, normalize=False).h, H[..., :1])
+    save(path, H=np.eye(3, dtype=np.uint8))
+    np.testing.assert_array_equal(read(path, normalize=False).h, [np.eye(3)])
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "write"),
+    [
+        ("h.h5", "run/H", lambda p, big: save_h5(p, **{"run/H": H, "run/big": big})),
+        ("h.h5", "H", lambda p, big: save_h5(p, H_r=H.real, H_i=H.imag, big=big)),
+        ("h.h5", None, lambda p, big: save_h5(p, H=H, big=big)),
+        ("h.h5", "H.value", lambda p, big: save_octave(p, H=MATLABS, big=big)),
+        ("h.mat", "H", lambda p, big: save_v73(p, H=MATLABS, big=big)),
+        ("h.mat", "run.H", lambda p, big: io.savemat(p, {"big": big, "run": {"H": MATLABS}})),
+        ("h.npz", "H", lambda p, big: np.savez(p, H=H, big=big)),
+    ],
+)
+def test_only_the_chosen_array_is_read(tmp_path, name, key, write):
+    write(tmp_path / name, big := np.ones(10**6, complex))
+    tracemalloc.start()
+    try:
+        np.testing.assert_array_equal(read(tmp_path / name, key=key, normalize=False).h, H)
+        assert tracemalloc.get_traced_memory()[1] < big.nbytes / 4
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_wrong_key_gets_the_names_in_the_file(tmp_path):
+    io.savemat(tmp_path / "h.mat", {"G_r": MATLABS.real, "G_i": MATLABS.imag})
+    assert read(tmp_path / "h.mat", key="G").digest == read(H).digest
+    with pytest.raises(ValueError, match=r"channel_key.*'G'.*got 'F'"):
+        read(tmp_path / "h.mat", key="F")
+
+
+def test_path_loss_is_reported_and_can_be_removed(tmp_path):
+    unit = H / np.sqrt(np.mean(np.abs(H) ** 2, axis=(1, 2), keepdims=True))
+    gains = np.repeat([1e-5, 1e-6, 1e-7], 100)[:, None, None]  # the mean power is at -104.7 dB
+    account = read(unit * gains).account
+    assert "between -35.3 and +4.7 dB" in account and "median matrix is 15.3 dB" in account
+    assert "Warning" not in read(H[:, :1, :1]).account
+    gains[0] = unit[0] = 0
+    each = read(unit * gains, normalize="each")
+    np.testing.assert_allclose(each.h, unit, rtol=1e-5)
+    assert "median" not in each.account and each.digest != read(unit * gains).digest
+    with pytest.raises(ValueError, match=r"normalize.*'each'"):
+        read(H, normalize="all")
+
+    np.save(tmp_path / "h.npy", np.array([1, 1e-3j]).reshape(2, 1, 1))
+    flags = "--modulation qpsk --code none --detectors lmmse --snr 6 --batch-size 20000"
+    result = compare(tmp_path, f"{flags} --normalize-each --channel {tmp_path / 'h.npy'}")
+    low, high = result.curves["lmmse"][6].interval("ber", 0.999)
+    assert low < stats.norm.sf(np.sqrt(10**0.6)) < high
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("key", [None, "H"])
+def test_a_file_of_torch_save_is_named_with_the_way_out(tmp_path, key):
+    import torch
+
+    torch.save({"H": torch.as_tensor(H)}, tmp_path / "h.pt")
+    with pytest.raises(ValueError, match=r"torch\.save.*numpy\.save"):
+        read(tmp_path / "h.pt", key=key)
+
+
 def test_a_large_file_is_in_memory_about_once(tmp_path):
     np.save(tmp_path / "h.npy", np.tile(H, (2000, 1, 1)))
     tracemalloc.start()
@@ -202,6 +333,7 @@ class Bomb:
         ("h.mat", lambda p: save_v5_table(p, fc=3.5e9), "'H' .*a MATLAB table"),
         ("h.mat", lambda p: save_v73(p, H=TABLE, fc=3.5e9), "'H' .*a MATLAB table"),
         ("h.mat", lambda p: io.savemat(p, {"H": np.ones((2, 65, 3), complex)}), "--channel-axes"),
+        ("h.mat", lambda p: io.savemat(p, {"H": MASK}), "no array of numbers"),
         ("h.mat", lambda p: p.touch(), "is empty"),
         ("h.csv", lambda p: p.write_text("1,2"), "not a .npy, .npz, .mat or .h5"),
     ],

@@ -1,148 +1,197 @@
-"""The numeric arrays in a .npy, .npz, .mat or .h5 file. Nothing is ever unpickled."""
+"""The numeric arrays in a .npy, .npz, .mat or .h5 file. Nothing is ever unpickled.
 
+NumPy, SciPy and h5py read the files. This module only walks through what they return.
+"""
+
+import contextlib
+import functools
 import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .variables import Entry, Named, Variable, join_parts, stack_cells
 
-class Variable(NamedTuple):
-    """An array with its axes as its author saw them, or else what it is and why it is not read.
+_SPARSE = "a sparse array; make it full"
+_OBJECT = "a MATLAB {}; save its numbers as an array"
+# Of MATLAB's classes and Octave's types: texts and truth values, which are never channels.
+_IGNORED = ("char", "logical", "string", "sq_string", "bool")
+_MATLAB_CLASSES = ("double", "single", "int", "uint", "cell", "struct")
+_MATLAB_MARKS = {"MATLAB_class", "OCTAVE_NEW_FORMAT"}
 
-    `stacked` says that its last axis runs over MATLAB's cells or structs.
+
+class Contents(NamedTuple):
+    """The entries of a file by name, without texts and truth values.
+
+    `writer` is "numpy", "matlab" (or Octave), or "unknown" for an HDF5 file that does not say.
     """
 
-    array: np.ndarray | None = None
-    stacked: bool = False
-    unread: str = ""
+    entries: dict[str, Entry]
+    writer: str
 
 
-Named = Iterator[tuple[str, Variable]]
+def contents(path: Path, key: str | None = None) -> Contents:
+    """What a file holds, perhaps only under `key`. Its content decides on the format."""
+    import h5py
 
-_SPARSE = Variable(unread="a sparse array; make it full")
-
-
-def variables(path: Path) -> tuple[dict[str, Variable], bool]:
-    """The variables by name, without texts and truth values, and whether they are MATLAB's.
-
-    The content decides on the format, not the suffix.
-    """
     with path.open("rb") as file:
         start = file.read(8)
-    if start.startswith(b"\x93NUMPY"):
-        reader, matlab = _npy, False
-    elif start.startswith(b"PK"):
-        reader, matlab = _npz, False
+    suffix = path.suffix.lower()
+    if start.startswith((b"\x93NUMPY", b"PK")):
+        read = _numpy
     elif start.startswith(b"\x80"):
         raise ValueError(f"{path} is a pickle, which is never opened; write it with numpy.save")
     elif start.startswith(b"# Create"):
         raise ValueError(f"{path} is in Octave's text format; write it with save -v7")
-    elif start.startswith(b"MATLAB") or (start and path.suffix.lower() == ".mat"):
-        reader, matlab = _mat, True
-    elif start.startswith(b"\x89HDF") or (start and path.suffix.lower() in (".h5", ".hdf5")):
-        reader, matlab = _hdf5, False
+    elif start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        read = _hdf5
+    elif start.startswith(b"MATLAB") or (start and suffix == ".mat"):
+        read = _mat
     else:
         raise ValueError(f"{path} is {'not a .npy, .npz, .mat or .h5 file' if start else 'empty'}")
+    with reading(path):
+        return read(path, key)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name `path` in the error for a broken file, of which each library has many."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return dict(reader(path)), matlab
+            yield
     except MemoryError:
         raise
-    except Exception as error:  # each library has many of its own for a broken file
+    except Exception as error:
         raise ValueError(f"{path} is cut short or damaged: {error}") from None
 
 
-def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    """Complex numbers, no wider than their parts need."""
-    z = np.empty_like(real, np.result_type(real, imaginary, np.complex64))
-    z.real, z.imag = real, imaginary
-    return z
+def _numbers(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> Named:
+    """Numbers as they are, and records by field, with their real and imaginary parts joined."""
+    if dtype.kind in "iufc":
+        yield name, Variable(shape, dtype.kind == "c", load)
+    fields: dict[str, Entry] = {}
+    for field in dtype.names or ():
+        inner, part = dtype[field], functools.partial(_field, load, field)
+        fields.update(
+            _numbers(f"{name}.{field}".lstrip("."), shape + inner.shape, inner.base, part)
+        )
+    yield from join_parts(fields).items()
 
 
-def _numbers(name: str, array: np.ndarray) -> Named:
-    """Numbers as they are, complex ones for records of two parts, and other records by field."""
-    fields = array.dtype.names or ()
-    if fields in (("real", "imag"), ("r", "i"), ("re", "im")) and array.dtype[0].kind in "iuf":
-        yield name, Variable(joined(*(array[field] for field in fields)))
-    elif array.dtype.kind in "iufc":
-        yield name, Variable(array)
-    for field in fields:
-        if field not in ("real", "imag", "r", "i", "re", "im"):
-            yield from _numbers(f"{name}.{field}".lstrip("."), array[field])
+def _field(load: Callable[[], np.ndarray], field: str) -> np.ndarray:
+    return load()[field]
 
 
-def _numpys(name: str, file: IO[bytes]) -> Named:
-    try:
-        yield from _numbers(name, np.lib.format.read_array(file, allow_pickle=False))
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
-        yield name, Variable(unread="Python objects, which are never unpickled")
+def _in_memory(name: str, array: np.ndarray) -> Named:
+    return _numbers(name, array.shape, array.dtype, lambda: array)
 
 
-def _npy(path: Path) -> Named:
+def _numpy(path: Path, key: str | None) -> Contents:
+    def entries(name: str, load: Callable[[], Any]) -> Named:
+        try:
+            if isinstance(array := load(), np.ndarray):
+                yield from _in_memory(name, array)
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+            yield name, "Python objects, which are never unpickled"
+
     with path.open("rb") as file:
-        yield from _numpys("", file)
+        is_archive = file.read(2) == b"PK"
+        file.seek(0)
+        if not is_archive:
+            return Contents(dict(entries("", lambda: np.load(file, allow_pickle=False))), "numpy")
+        archive, found = np.load(file, allow_pickle=False), dict[str, Entry]()
+        if any(name.endswith("/data.pkl") for name in archive):
+            why = "a pickle of torch.save, which is never opened; write it with numpy.save"
+            return Contents({"": why}, "numpy")
+        for name in [key] if key and key in archive else archive:
+            found.update(entries(name, functools.partial(archive.get, name)))
+        return Contents(found, "numpy")
 
 
-def _npz(path: Path) -> Named:
-    with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                with archive.open(name) as file:
-                    yield from _numpys(name.removesuffix(".npy"), file)
-
-
-def _hdf5(path: Path, matlab: bool = False) -> Named:
+def _hdf5(path: Path, key: str | None) -> Contents:
+    """Only shapes and types are read here. A variable reads its numbers when it is loaded."""
     import h5py
 
     with h5py.File(path, "r") as file:
-        for name, item in file.items():
-            if not name.startswith("#"):  # where MATLAB keeps the content of cells and objects
-                yield from _item(name, item, matlab)
+        # MATLAB keeps the content of cells and objects under names that start with #.
+        items = {name: x for name, x in file.items() if x is not None and name[0] != "#"}
+        matlab = any(_MATLAB_MARKS & set(item.attrs) for item in items.values())
+        found = dict(pair for name, item in items.items() for pair in _item(name, item, matlab))
+    return Contents(found, "matlab" if matlab else "unknown")
 
 
 def _item(name: str, item: Any, matlab: bool) -> Named:
-    """What an HDF5 group or dataset holds. MATLAB's version 7.3 has its axes in reverse."""
+    """What an HDF5 group or dataset holds. MATLAB and Octave store the axes in reverse."""
     import h5py
 
     if not isinstance(item, h5py.Group | h5py.Dataset):
         return
-    kind = item.attrs.get("MATLAB_class", "double")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-    if kind in ("char", "logical", "string"):
+    kind = _text(item.attrs.get("MATLAB_class", "double"))
+    if "OCTAVE_NEW_FORMAT" in item.attrs:
+        yield from _octave(name, item)
+    elif kind.startswith(_IGNORED):
         return
-    if "MATLAB_sparse" in item.attrs:
+    elif "MATLAB_sparse" in item.attrs:
         yield name, _SPARSE
-    elif "MATLAB_empty" in item.attrs:
-        yield name, Variable(np.empty((0, 0)))
-    elif not kind.startswith(("double", "single", "int", "uint", "cell", "struct")):
-        yield name, _object(kind)
+    elif {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(item.attrs):
+        yield name, Variable.of(np.empty((0, 0)))
+    elif not kind.startswith(_MATLAB_CLASSES):
+        yield name, _OBJECT.format(kind)
     elif isinstance(item, h5py.Group):
         for field, part in item.items():
             yield from _item(f"{name}.{field}", part, matlab)
     elif item.shape is not None and h5py.check_ref_dtype(item.dtype):
-        cells = [dict(_item(name, item.file[ref], matlab)) for ref in np.ravel(item[()])]
-        yield from _stacked(cells)
+        cells = [item.file[reference] for reference in np.ravel(item[()])]
+        yield from stack_cells([dict(_item(name, cell, matlab)) for cell in cells])
     elif item.shape is not None:
-        array = np.asarray(item[()])
-        yield from _numbers(name, array.T if matlab else array)
+        load = functools.partial(_dataset, item.file.filename, item.name, matlab)
+        yield from _numbers(name, item.shape[:: -1 if matlab else 1], item.dtype, load)
 
 
-def _mat(path: Path) -> Named:
+def _octave(name: str, group: Any) -> Named:
+    """Octave wraps each value in a group, beside its type. Cells are named _0, _1, ..."""
+    kind, value = _text(group["type"][()]), group["value"]
+    if kind.startswith("sparse"):
+        yield name, _SPARSE
+    elif kind == "cell" and not value.attrs.get("OCTAVE_EMPTY_MATRIX"):
+        cells = sorted((int(key[1:]), cell) for key, cell in value.items() if key != "dims")
+        yield from stack_cells([dict(_item(name, cell, True)) for _, cell in cells])
+    elif not kind.startswith(_IGNORED):
+        yield from _item(name, value, True)
+
+
+def _dataset(path: str, name: str, reverse: bool) -> np.ndarray:
     import h5py
+
+    with h5py.File(path, "r") as file:
+        array = np.asarray(file[name][()])
+    return array.T if reverse else array
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _mat(path: Path, key: str | None) -> Contents:
     from scipy import io
 
-    if h5py.is_hdf5(path):
-        yield from _hdf5(path, matlab=True)
-        return
-    with path.open("rb") as file:
-        for name, value in io.loadmat(file).items():
-            if not name.startswith("__"):
-                yield from _value(name, value)
+    def entries(**options: Any) -> dict[str, Entry]:
+        with path.open("rb") as file:
+            named = [pair for pair in io.loadmat(file, **options).items() if pair[0][:2] != "__"]
+        return dict(pair for name, value in named for pair in _value(name, value))
+
+    only = {"variable_names": [key.partition(".")[0]]} if key else {}
+    found = entries(**only)
+    if only and not found:
+        return _mat(path, None)
+    # SciPy gives logical arrays as bytes. `mat_dtype` tells them apart, but drops imaginary parts.
+    if any(isinstance(x, Variable) and x.load().dtype == np.uint8 for x in found.values()):
+        found = {name: found[name] for name in entries(**only, mat_dtype=True) if name in found}
+    return Contents(found, "matlab")
 
 
 def _value(name: str, value: Any) -> Named:
@@ -152,38 +201,17 @@ def _value(name: str, value: Any) -> Named:
 
     if isinstance(value, matlab.MatlabOpaque):
         # A table, a timetable, ...: a record of the variable's name, if it has one, and the class.
-        words = [x.decode() if isinstance(x, bytes) else x for x in value.flat[0]]
-        words = [x for x in words if isinstance(x, str) and x]
+        words = [_text(x) for x in value.flat[0] if isinstance(x, str | bytes) and x]
         if words[-1:] != ["string"]:
-            yield words[0] if name == "None" else name, _object(words[-1])
+            yield words[0] if name == "None" else name, _OBJECT.format(words[-1])
     elif isinstance(value, matlab.MatlabObject | matlab.MatlabFunction):
-        yield name, _object(getattr(value, "classname", "function_handle"))
+        yield name, _OBJECT.format(getattr(value, "classname", "function_handle"))
     elif sparse.issparse(value):
         yield name, _SPARSE
     elif isinstance(value, np.ndarray):
         for field in value.dtype.names or ():
             yield from _value(f"{name}.{field}", value[field])
         if value.dtype == object:
-            yield from _stacked([dict(_value(name, cell)) for cell in value.ravel("F")])
+            yield from stack_cells([dict(_value(name, cell)) for cell in value.ravel("F")])
         elif value.dtype.names is None:
-            yield from _numbers(name, value)
-
-
-def _object(kind: str) -> Variable:
-    return Variable(unread=f"a MATLAB {kind}; save its numbers as an array")
-
-
-def _stacked(cells: Sequence[dict[str, Variable]]) -> Named:
-    """The arrays of equal shape in cells or in a struct array, along a new last axis."""
-    for name in dict.fromkeys(name for cell in cells for name in cell):
-        parts = [cell.get(name, Variable(unread="cells that hold text too")) for cell in cells]
-        arrays = [part.array for part in parts if part.array is not None]
-        shapes = [list(shape) for shape in dict.fromkeys(array.shape for array in arrays)]
-        if len(parts) == 1 or len(arrays) < len(parts):
-            yield name, next((part for part in parts if part.unread), parts[0])
-        elif len(shapes) > 1:
-            yield name, Variable(unread=f"cells of unequal shapes, {shapes[0]} and {shapes[1]}")
-        elif arrays[0].size == 1:
-            yield name, Variable(np.reshape(arrays, (1, -1)))
-        else:
-            yield name, Variable(np.stack(arrays, axis=-1), stacked=True)
+            yield from _in_memory(name, value)

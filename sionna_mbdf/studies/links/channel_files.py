@@ -12,7 +12,7 @@ import numpy as np
 from ...layers import checks
 from ..sweeps import files
 from . import array_files
-from .array_files import Variable
+from .variables import Entry, Variable, join_parts, joined
 
 MAX_ANTENNAS = 256
 # Unless the axes are named, more streams per antenna are taken for the wrong order.
@@ -21,8 +21,8 @@ _STREAMS_PER_ANTENNA = 4
 _PLAUSIBLE_ANTENNAS = 16
 _NUMBERS_AT_ONCE = 2**18
 _CHANNEL_NAME = re.compile(r"(?i)(.*\.)?(h|h[_\d].*|chan.*|csi.*|cfr.*)")
-_REAL_PART = re.compile(r"(?i)(?P<end>real|re|r)$|(?:^|(?<=\.))(?P<start>real|re)")
-_IMAGINARY = {"real": ("imag", "imaginary"), "re": ("im",), "r": ("i",)}
+# A median power this many dB below the mean comes from path loss. Rayleigh fading gives up to 1.6.
+_SKEW_DB = 3.0
 # Real numbers [n,K,2] are one matrix in two parts up to this n, and in doubt up to MAX_ANTENNAS.
 _ANTENNAS_OF_ONE_MATRIX = 32
 _AXES = (
@@ -47,30 +47,35 @@ def read(
     *,
     key: str | None = None,
     axes: str | None = None,
-    normalize: bool = True,
+    normalize: bool | str = True,
     streams: int | None = None,
     antennas: int | None = None,
 ) -> Channels:
-    """The channels in a file or an array; `streams` and `antennas` are what they must have."""
+    """The channels in a file or an array; `streams` and `antennas` are what they must have.
+
+    `normalize` scales their mean power to 1, or with "each" the power of each matrix.
+    """
+    if isinstance(normalize, str):
+        checks.option("normalize (unless it is True or False)", normalize, ("each",))
+    else:
+        normalize = checks.flag("normalize", normalize)
     if isinstance(source, np.ndarray):
         if source.dtype.kind not in "iufc":
             raise TypeError(f"channel must be a name, a file or numbers, got dtype {source.dtype}")
-        name, where, array, stacked, matlab = (
-            "own channels",
-            "the channel array",
-            source,
-            False,
-            False,
-        )
+        name, where = "own channels", "the channel array"
+        array, stacked, writer = source, False, "numpy"
     else:
         path = files.expanded(source)
-        found, matlab = array_files.variables(path)
-        key, array, stacked = _variable(str(path), found, key)
+        found, writer = array_files.contents(path, key)
+        key, variable = _variable(str(path), found, key)
+        with array_files.reading(path):
+            array, stacked = variable.load(), variable.stacked
         name, where = path.name, f"{key!r} in {path}" if key else str(path)
+    matlab = writer == "matlab"
     where = f"{where} {list(array.shape)}"
-    if stacked and axes is None and (array.ndim == 3 or np.iscomplexobj(array)):
-        axes = "MK".ljust(array.ndim, "N")
-    order, in_doubt = _order(where, array, matlab, axes, streams, antennas)
+    of_cells = stacked and axes is None and (array.ndim == 3 or np.iscomplexobj(array))
+    letters = "MK".ljust(array.ndim, "N") if of_cells else axes
+    order, in_doubt = _order(where, array, matlab, letters, streams, antennas)
     if not np.isfinite(array).all():
         bad = ~np.isfinite(array)
         first = [int(i) + matlab for i in np.unravel_index(bad.argmax(), bad.shape)]
@@ -84,25 +89,48 @@ def read(
     largest = max(float(np.abs(piece).max()) for piece in pieces)
     if not largest:
         raise ValueError(f"{where} holds only zeros")
-    digest, power = hashlib.sha256(repr((h.shape, normalize)).encode()), 0.0
-    for piece in pieces:
+    digest = hashlib.sha256(repr((h.shape, normalize)).encode())
+    powers = np.empty(len(h))  # of each matrix, over the square of the largest entry
+    each = np.array_split(powers, len(pieces))
+    for piece, own in zip(pieces, each, strict=True):
         wide = piece.astype(np.complex128) + 0.0  # which makes all zeros positive
         digest.update(wide.tobytes())
-        power += np.sum(np.abs(wide / largest) ** 2) / h.size
-    amplitude, zeros = largest * math.sqrt(power), _zeros(h)
+        own[...] = np.mean(np.abs(wide / largest) ** 2, axis=(1, 2))
+    amplitude, zeros = largest * math.sqrt(powers.mean()), _zeros(h)
     gain_db = 20 * math.log10(amplitude)
-    for piece in pieces if normalize else ():
-        piece[...] = piece.astype(np.complex128) / amplitude
+    for piece, own in zip(pieces, each, strict=True) if normalize else ():
+        divisors = largest * np.sqrt(np.where(own > 0, own, 1))[:, None, None]
+        piece[...] = piece.astype(np.complex128) / (divisors if normalize == "each" else amplitude)
     kind = "complex" if "C" in order or np.iscomplexobj(array) else "real"
     count, rows, columns = h.shape
     noun = "matrices" if count > 1 else "matrix"
+    scaling = "scaled to 1" + " in each matrix" * (normalize == "each")
     account = (
         f"Read {where} as [{','.join(order)}]: {count} {kind} {noun} "
         f"of {rows} antennas and {columns} streams. The mean power of {gain_db:.1f} dB is "
-        f"{'scaled to 1' if normalize else 'kept, so the SNR is that of unit power'}."
+        f"{scaling if normalize else 'kept, so the SNR is that of unit power'}."
     )
-    account += " If the axes are in another order, give --channel-axes." * in_doubt + zeros
-    return Channels(h, digest.hexdigest(), 0.0 if normalize else gain_db, name, account)
+    if count > 1 and normalize != "each":
+        account += _spread(powers)
+    if axes is None and writer == "unknown":
+        account += " The file does not say what wrote it; MATLAB and Julia reverse the axes."
+    if axes is None and (in_doubt or writer == "unknown" or columns > rows):
+        account += " If the axes are in another order, give --channel-axes."
+    return Channels(h, digest.hexdigest(), 0.0 if normalize else gain_db, name, account + zeros)
+
+
+def _spread(powers: np.ndarray) -> str:
+    """A sentence on how the powers of the matrices lie around their mean, which sets the SNR."""
+    powers = powers[powers > 0]
+    quantiles = np.percentile(powers, [10, 50, 90], overwrite_input=True)
+    low, median, high = 10 * np.log10(quantiles / powers.mean())
+    said = f" Eight in ten matrices lie between {low:+.1f} and {high:+.1f} dB of the mean."
+    if median < -_SKEW_DB:
+        said += (
+            f" Warning: the median matrix is {-median:.1f} dB weaker than the stated SNR says; "
+            "--normalize-each removes the path loss."
+        )
+    return said
 
 
 def _zeros(h: np.ndarray) -> str:
@@ -118,56 +146,38 @@ def _zeros(h: np.ndarray) -> str:
     return f" Warning: {' and '.join(found)} are zero. {why}." * bool(found)
 
 
-def _variable(
-    path: str, found: Mapping[str, Variable], key: str | None
-) -> tuple[str, np.ndarray, bool]:
-    """The name of the channels, their array, and whether it was stacked from cells."""
+def _variable(path: str, found: Mapping[str, Entry], key: str | None) -> tuple[str, Variable]:
+    """The name of the channels, and their variable."""
     if not found:
         raise ValueError(f"{path} holds no array of numbers")
-    if key is not None and "" in found:
+    if key is not None and isinstance(found.get(""), Variable):
         raise ValueError(f"channel_key must not be given for the single array {path}, got {key!r}")
-    whole = _with_parts_joined(found)
-    key = _likely(path, whole) if key is None else key
+    whole = join_parts(found)
+    key = _likely(path, whole) if key is None or "" in found else key
     found = {**found, **whole}
-    array, stacked, unread = found[checks.option(f"channel_key (an array in {path})", key, found)]
-    if array is None:
-        raise ValueError(f"{f'{key!r} in ' * bool(key)}{path} cannot be read: it holds {unread}")
-    return key, array, stacked
+    if key not in found and isinstance(key, str):  # perhaps an HDF5 path, or one of Octave's
+        key = key.strip("/").replace("/", ".").removesuffix(".value")
+    entry = found[checks.option(f"channel_key (an array in {path})", key, found)]
+    if isinstance(entry, str):
+        raise ValueError(f"{f'{key!r} in ' * bool(key)}{path} cannot be read: it holds {entry}")
+    return key, entry
 
 
-def _with_parts_joined(found: Mapping[str, Variable]) -> dict[str, Variable]:
-    """One complex H in place of H_r beside H_i, H.real beside H.imag, re_H beside im_H, ..."""
-    whole, by_lower_case = dict(found), {name.lower(): name for name in found}
-    for name, (real, stacked, _) in found.items():
-        for part in _REAL_PART.finditer(name):
-            before, after = name[: part.start()], name[part.end() :]
-            for word in _IMAGINARY[part[0].lower()]:
-                other = by_lower_case.get(f"{before}{word}{after}".lower(), "")
-                imaginary = found[other].array if other in whole and name in whole else None
-                if real is None or imaginary is None or real.shape != imaginary.shape:
-                    continue
-                base = (before + after.lstrip("_")).rstrip("_.") or "H"
-                if not (np.iscomplexobj(real) or np.iscomplexobj(imaginary) or base in whole):
-                    whole[base] = Variable(array_files.joined(real, imaginary), stacked)
-                    del whole[name], whole[other]
-    return whole
-
-
-def _likely(path: str, found: Mapping[str, Variable]) -> str:
+def _likely(path: str, found: Mapping[str, Entry]) -> str:
     """The one matrix among scalars and vectors, unless the channels may well be something else."""
-    arrays = {name: x.array for name, x in found.items() if x.array is not None}
-    matrices = [k for k, x in arrays.items() if x.ndim > 2 or sum(n > 1 for n in x.shape) > 1]
+    arrays = {name: x for name, x in found.items() if isinstance(x, Variable)}
+    shapes = {name: x.shape for name, x in arrays.items()}
+    matrices = [k for k, shape in shapes.items() if len(shape) > 2 or sum(n > 1 for n in shape) > 1]
     named = [name for name in found if not name or _CHANNEL_NAME.fullmatch(name)]
     unread = [name for name in found if name not in arrays]
-    names = matrices or named or unread or [k for k, x in arrays.items() if x.size > 1]
+    names = matrices or named or unread or [k for k in shapes if math.prod(shapes[k]) > 1]
     if len(names) == 1:
-        sure = names[0] in unread or (
-            arrays[names[0]].ndim > 2 and np.iscomplexobj(arrays[names[0]])
-        )
-        if names[0] in named or (not named and (sure or not unread)):
-            return names[0]
+        (name,) = names
+        sure = name in unread or (len(shapes[name]) > 2 and arrays[name].is_complex)
+        if name in named or (not named and (sure or not unread)):
+            return name
     listed = ", ".join(
-        f"{name} {list(arrays[name].shape)}" if name in arrays else f"{name} ({found[name].unread})"
+        f"{name} {list(shapes[name])}" if name in arrays else f"{name} ({found[name]})"
         for name in dict.fromkeys(names + named + unread) or found
     )
     what = "several arrays" if names else "no matrix, only"
@@ -238,8 +248,13 @@ def _named(where: str, array: np.ndarray, axes: Any, paired: bool) -> str:
     order = re.sub(r"[\[\],\s]", "", str(axes).upper())
     if paired and "C" not in order and len(order) == array.ndim - 1:
         order += "C"
-    if not re.fullmatch("C?K+M+N*", "".join(sorted(order))) or len(order) != array.ndim:
+    if not re.fullmatch("C?K*M*N*", "".join(sorted(order))):
         raise ValueError(f"channel_axes for {where} must be {_AXES}, got {axes!r}")
+    if len(order) != array.ndim:
+        raise ValueError(
+            f"channel_axes must have one letter for each of the {array.ndim} axes of {where}, "
+            f"got {axes!r}"
+        )
     if "C" in order and (np.iscomplexobj(array) or array.shape[order.index("C")] != 2):
         raise ValueError(
             f"channel_axes may have a C only for two real numbers, got {axes!r} for {where}"
@@ -250,7 +265,7 @@ def _named(where: str, array: np.ndarray, axes: Any, paired: bool) -> str:
 def _arranged(array: np.ndarray, order: str, copy: bool) -> np.ndarray:
     """Complex [N,M,K], laid out alike whatever the file's format."""
     if "C" in order:
-        array = array_files.joined(*np.moveaxis(array, order.index("C"), 0))
+        array = joined(*np.moveaxis(array, order.index("C"), 0))
         order = order.replace("C", "")
     shape = [_size(array.shape, order, letter) for letter in "NMK"]
     array = array.transpose(sorted(range(len(order)), key=lambda axis: "NMK".index(order[axis])))

@@ -375,7 +375,7 @@ def _from_file(given: Mapping[str, Any], reading: Mapping[str, Any]) -> dict[str
         source,
         key=reading.get("channel_key"),
         axes=reading.get("channel_axes"),
-        normalize=checks.flag("normalize", reading.get("normalize", True)),
+        normalize=reading.get("normalize", True),
         streams=given.get("streams"),
         antennas=given.get("antennas"),
     )
