@@ -64,7 +64,7 @@ class Link:
         sent = self.code.encode(bits)
         symbols = self._mapped(sent)
         if self.settings.evm:  # the receiver is not told of it
-            symbols += complex_normal(1, *symbols.shape) * np.float32(self.settings.evms)
+            symbols += complex_normal(1, *symbols.shape) * np.array(self.settings.evms, np.float32)
         observe, truth = self._transmit(symbols, self.noise(x)), (on_device(bits), on_device(sent))
         return functools.cache(lambda csi: Draw(observe(csi), *truth))
 

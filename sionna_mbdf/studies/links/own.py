@@ -59,6 +59,13 @@ class Importable:
             # A package may load its names on first use.
             lazy = {self.name: getattr(module, self.name, None)}
             return vars(module) | lazy
+        except ModuleNotFoundError as error:
+            if self.file is not None or not f"{self.module}.".startswith(f"{error.name}."):
+                raise
+            raise ValueError(
+                "detector must be in a module of the current folder or an installed one, "
+                f"but there is no module {self.module!r}"
+            ) from None
         finally:
             sys.path.remove(root)
             if root not in sys.path:

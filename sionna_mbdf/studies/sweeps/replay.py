@@ -66,7 +66,7 @@ class Replayer:
 def _agree(found: Counters, stored: Counters) -> bool:
     """Whether the whole numbers are equal, and the others equal up to rounding."""
     return found.keys() == stored.keys() and all(
-        math.isclose(a, b, rel_tol=_ROUNDING) if type(a) is type(b) is float else a == b
+        math.isclose(a, b, rel_tol=_ROUNDING) if isinstance(a, float) and b else a == b
         for key in found
         for a, b in zip(*map(dataclasses.astuple, (found[key], stored[key])), strict=True)
     )
