@@ -84,7 +84,12 @@ def random_link(rng):
     users, mcs = one_of(1, 1, 2, 2, 3, 4), one_of(4, 9, 14, 20, 26)
     model, spread = one_of(("A", 30e-9), ("B", 100e-9), ("C", 300e-9), ("D", 100e-9), ("C", 1e-6))
     return Link(
-        *(round(0.7 * mcs + rng.uniform(2, 22)), users, one_of(users, 4, 4, 8), one_of(1, 2, 4, 11)),
+        *(
+            round(0.7 * mcs + rng.uniform(2, 22)),
+            users,
+            one_of(users, 4, 4, 8),
+            one_of(1, 2, 4, 11),
+        ),
         *(mcs, 1, one_of(1, 2, 2, 3), 1, model, spread, one_of(0, 3, 10, 25)),
         strong=maybe(one_of(6, 12, 20)),
         evm=maybe(one_of(0.02, 0.05, 0.08)),

@@ -5,13 +5,16 @@ functions for either, under NumPy's names. TensorFlow does not mix real and comp
 real factor on a complex array goes through `complex` first.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from keras import ops
 from scipy import special
+from threadpoolctl import ThreadpoolController
 
 from .. import backend
 
@@ -65,7 +68,9 @@ class _NumPy:
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         """Eigenvalues λ, none below zero, and V with V·f(λ)·Vᴴ = f(matrix)."""
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = np.linalg.eigh(
+            np.where(np.isfinite(matrix), matrix, 0)
+        )  # NaN would raise
         return np.maximum(values, 0), vectors
 
     def whitened(self, matrix: Array, columns: Array) -> Array:
@@ -137,6 +142,7 @@ class _Keras:
         if "complex" in backend.dtype_of(matrix):
             values, vectors = self.eigh(self._as_real(matrix))
             return values, backend.join(*ops.split(vectors * 0.5**0.5, 2, axis=-2))
+        matrix = ops.where(ops.isfinite(matrix), matrix, 0.0)
         fixed = ops.stop_gradient(matrix)
         values, vectors = ops.eigh(fixed)
         change = ops.swapaxes(vectors, -1, -2) @ (matrix - fixed) @ vectors
@@ -198,6 +204,31 @@ def complex_dtype(real: str) -> str:
     return _COMPLEX[real]
 
 
+class _SerialBlas:
+    """NumPy's BLAS threads would spin after each small product, and take the kernels' cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._libraries = ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
 def run(
     function: Callable[..., Sequence[Array]],
     inputs: Sequence[Array],
@@ -209,10 +240,14 @@ def run(
     def tensor_fn(*tensors: Array) -> list[Array]:
         with backend.scope(tensors[0]):
             found = function(*tensors)
-            return [ops.broadcast_to(x, shape) for x, (shape, _) in zip(found, outputs, strict=True)]
+            return [
+                ops.broadcast_to(x, shape) for x, (shape, _) in zip(found, outputs, strict=True)
+            ]
 
     def native_fn(*arrays: np.ndarray) -> None:
-        for out, found in zip(arrays[len(inputs) :], function(*arrays[: len(inputs)]), strict=True):
+        with _serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input
+            results = function(*arrays[: len(inputs)])
+        for out, found in zip(arrays[len(inputs) :], results, strict=True):
             out[...] = found
 
     found = backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)

@@ -57,7 +57,7 @@ class Loop:
         able = plan.detector.skips_frames and len(prior.shape) > 3 and 0 not in prior.shape
         if not able or any(x is None for x in flags):
             return None
-        if backend.under_xla() or backend.host_obstacle(prior):
+        if prior.shape[0] == 1 or backend.under_xla() or backend.host_obstacle(prior):
             return None
         count = ops.shape(prior)[0]
         flags = [ops.reshape(x, (count, ops.size(x) // ops.maximum(count, 1))) for x in flags]

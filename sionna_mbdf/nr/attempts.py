@@ -88,13 +88,15 @@ class Attempts:
         h, error, white = self._model.quick(*self._merged((y, no)))
         white = xp.cast(white, real_dtype(y))
         outcome = self._decode(self._detect(y, *self._split((h, error, white)), prior=None))[0]
-        finite = xp.cast(xp.isfinite(xp.sum(abs2(y), (1, 2, 3, 4))), real_dtype(y))
 
-        def further(outcome: _Outcome, y: Array, no: Array | None, finite: Array) -> _Outcome:
-            y = xp.where(finite[:, None, None, None, None] > 0, y, 0.0)
-            return self._further(outcome, y, no, num_iter)
+        def further(outcome: _Outcome, y: Array, no: Array | None) -> _Outcome:
+            power = xp.sum(abs2(y), (1, 2, 3, 4))
+            has_signal = xp.isfinite(power) & (power > 0)
+            y = xp.where(has_signal[:, None, None, None, None], y, 0.0)
+            needed = xp.cast(has_signal, real_dtype(y))
+            return _where_needed(needed, lambda *x: self._further(*x, num_iter), outcome, y, no)
 
-        outcome = _where_needed(self._failed(outcome) * finite, further, outcome, y, no, finite)
+        outcome = _where_needed(self._failed(outcome), further, outcome, y, no)
         return [*outcome.bits, *(x > 0 for x in outcome.passed)]
 
     def _further(self, outcome: _Outcome, y: Array, no: Array | None, num_iter: int) -> _Outcome:
@@ -104,8 +106,9 @@ class Attempts:
         outcome = _better(outcome, self._decode(llr)[0])
 
         def rounds(outcome: _Outcome, y: Array, llr: Array, *estimate: Any) -> _Outcome:
-            first = estimate[0]
-            track = tracking.start(*self._merged(estimate), self._model.times)
+            h, error, noise = self._merged(estimate)
+            h = self._model.without_interference(self._merged(y), h, noise)
+            first, track = self._split(h), tracking.start(h, error, noise, self._model.times)
             if len(self._model.times) == 1:  # decisions must allow for motion before they show it
                 llr = self._on_track(y, track, None)
             moving = xp.ones_like(llr[:, 0, 0, 0])
@@ -152,7 +155,9 @@ class Attempts:
         xp, model, real = library(y), self._model, real_dtype(y)
         # Where each element lies among a stream's data symbols; all streams have data alike.
         places = (np.cumsum(model.is_data[0]) - 1).clip(0).reshape(model.is_data.shape[1:])
-        each = [tracking.soft_symbols(state.belief[:, c.streams, :, : c.num_bits]) for c in self._codes]
+        each = [
+            tracking.soft_symbols(state.belief[:, c.streams, :, : c.num_bits]) for c in self._codes
+        ]
         mean, variance = (
             xp.take(xp.concatenate(parts, axis=1), places, 2) for parts in zip(*each, strict=True)
         )
@@ -180,12 +185,18 @@ class Attempts:
         """The outcome and, if `soft`, the a-posteriori and the extrinsic LLRs."""
         xp, (_, _, symbols, width), results = library(llr), llr.shape, []
         for code in self._codes:
-            own, layers, size = llr[:, code.streams, :, : code.num_bits], code.num_layers, code.num_bits
+            own, layers, size = (
+                llr[:, code.streams, :, : code.num_bits],
+                code.num_layers,
+                code.num_bits,
+            )
             users = own.shape[1] // layers
             # TS 38.211, 6.3.1.3: a codeword's symbols are dealt to the layers in turn.
             words = xp.swapaxes(xp.reshape(own, (-1, users, layers, symbols, size)), 2, 3)
             words = xp.reshape(words, (-1, users, symbols * layers * size))
-            decode = code.decoder.on_arrays if isinstance(llr, np.ndarray) else code.decoder.on_tensors
+            decode = (
+                code.decoder.on_arrays if isinstance(llr, np.ndarray) else code.decoder.on_tensors
+            )
             bits, passed, *values = decode(words, self._rv, soft)
             passed = xp.cast(passed, real_dtype(llr))
             for i, x in enumerate(values):

@@ -61,7 +61,9 @@ def read(config: PUSCHConfig) -> tuple[dict[str, Any], dict[str, Any], np.ndarra
         "fft_size": mask.shape[1],
         "num_tx": 1,
         "num_streams_per_tx": layers,
-        "cyclic_prefix_length": int(np.ceil(carrier.cyclic_prefix_length * (mask.shape[1] * spacing))),
+        "cyclic_prefix_length": int(
+            np.ceil(carrier.cyclic_prefix_length * (mask.shape[1] * spacing))
+        ),
         "subcarrier_spacing": spacing,
         "num_guard_carriers": [0, 0],
         "dc_null": False,

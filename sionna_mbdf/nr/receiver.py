@@ -21,6 +21,7 @@ from ..engines import arrays
 from ..engines.arrays import Array
 from ..engines.tensor import lanes
 from ..fec.ldpc import redundancy_versions
+from ..fec.standard import as_number
 from ..iterative import IterativeReceiver, saved_blocks
 from ..layers import checks
 from ..layers import engine as engines
@@ -137,7 +138,7 @@ class PUSCHReceiver(Layer):
         parts.num_rx, parts.l_min, parts.precoders = streams.num_rx, None, None
 
         if checks.option("input_domain", input_domain, ("freq", "time")) == "time":
-            parts.l_min = checks.count("l_min", l_min, 0, -grid.fft_size)
+            parts.l_min = checks.count("l_min", as_number(l_min), 0, -grid.fft_size)
             prefix = int(grid.cyclic_prefix_length)
             parts.demodulator = OFDMDemodulator(grid.fft_size, parts.l_min, prefix, **common)
         if channel_estimator is None:
@@ -269,7 +270,10 @@ class PUSCHReceiver(Layer):
         """Each decoder's bits, and each one's CRC status, from `attempts`."""
         parts, (layout,) = self._blocks, self._blocks.detector._layouts()
         detector, codes = parts.detector.detector, uplink.codes_by_decoder(parts.users)
-        prepared, num_iter = detector._prepared(y.shape[2], False, y), self._config.values["num_iter"]
+        prepared, num_iter = (
+            detector._prepared(y.shape[2], False, y),
+            self._config.values["num_iter"],
+        )
         bare = prepared.but(tensors=[])
 
         def receive(y: Array, no: Array | None, *weights: Array) -> list[Array]:

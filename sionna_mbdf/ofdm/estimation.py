@@ -6,6 +6,7 @@ clearly better.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,12 @@ from ..engines.arrays import Array, abs2, complex_dtype, library, phasor, real_d
 from . import local, pilots, smooth
 
 _LEAST_NOISE = 1e-10  # relative to an antenna's power
+_QUANTILE = 0.35  # of the pilots must be free of interference
 _OUTLIER = 8.0  # a pilot is cleaned if it misses by this many times the usual power
 _DIFFERENCES = 6  # the order of the high-pass filter that measures the noise
+# A selective channel raises the measured noise. So however many pilots there are, a hint is doubted
+# only as if there were this many.
+_MOST_LOOKS = 16
 _CLEARLY = 1.35  # how much worse the smooth model must predict to be replaced
 
 
@@ -28,11 +33,15 @@ class Estimate(NamedTuple):
     noise: Array
 
 
-def _median(x: Array, looks: int) -> Array:
-    """Over the last axis, the mean of powers of `looks` complex Gaussians, but for outliers."""
+def _typical(x: Array, looks: int) -> Array:
+    """Over the last axis, the mean of powers of `looks` complex Gaussians, but for outliers.
+
+    It follows from a low quantile by Wilson and Hilferty's formula, so most may be outliers.
+    """
     xp, count = library(x), x.shape[-1]
-    middle = xp.sort(x, axis=-1)[..., (count - 1) // 2 : count // 2 + 1]
-    return xp.mean(middle, -1) / (1 - 1 / (9 * looks)) ** 3
+    rank, spread = int(_QUANTILE * count), 1 / (9 * looks)
+    deviation = NormalDist().inv_cdf((rank + 0.6) / (count + 0.2))
+    return xp.sort(x, axis=-1)[..., rank] / (1 - spread + deviation * spread**0.5) ** 3
 
 
 def _if_significant(ratio: Array, looks: float) -> Array:
@@ -87,11 +96,11 @@ class Model:
         # What cleaning has hidden still leaves a pilot less sure.
         hidden = xp.minimum(noise[..., None] * (excess - 1) * 0.1, own * 10)
         level = (own + local.nearby_mean(own, bank)) / 2
-        level = xp.maximum(level, noise[..., None]) + hidden
+        level = level + hidden + _LEAST_NOISE
         near = local.estimate(combs, tables, found, level * found.leverage)
-        share, unexplained = self._verdict(z, h, error, noise, own)
+        share, error = self._verdict(z, h, error, noise, own)
         h = h + times(near[0] - h, share)
-        error = error + unexplained + self._spread(hidden * found.leverage)
+        error = error + self._spread(hidden * found.leverage)
         error = error + (near[1] - error) * share
         scale = xp.swapaxes(unit, 1, 2)
         h = xp.cast(times(h, xp.sqrt(scale)), complex_dtype(dtype))
@@ -110,7 +119,7 @@ class Model:
         power = xp.cast(xp.mean(abs2(raw), (1, 3)), "float64")
         valid = xp.isfinite(xp.sum(power, (1, 2), True))[..., None, None]
         raw, power = xp.where(valid, raw, 0.0), xp.where(valid[..., 0, 0], power, 0.0)
-        unit = (_median(power, 8) + 1e-3 * xp.mean(power, -1))[:, None, :, None, None]
+        unit = (_typical(power, 8) + 1e-3 * xp.mean(power, -1))[:, None, :, None, None]
         unit = xp.where(unit > 0, unit, xp.max(unit, axis=2, keepdims=True) + 1e-25)
         return times(raw, 1 / xp.sqrt(unit)), unit, valid
 
@@ -125,7 +134,7 @@ class Model:
     def _measured_noise(self, z: Array, found: local.Fit, misses: Array) -> Array:
         """The least of several bounds [B,K,M], each of which some channels would exceed."""
         xp, times_ = library(z), z.shape[3]
-        bounds = [_median(misses, times_)]
+        bounds = [_typical(misses, times_)]
         ramp = phasor(-found.delay[..., None] * xp.constant(local.centres(self.combs), z))
         changes = z * ramp[:, :, None, None]
         order = min(_DIFFERENCES, self._count // 3)
@@ -133,10 +142,10 @@ class Model:
             changes = changes[..., 1:] - changes[..., :-1]
         gain = math.comb(2 * order, order)
         if order:
-            bounds.append(_median(xp.mean(abs2(changes), 3), times_) / gain)
+            bounds.append(_typical(xp.mean(abs2(changes), 3), times_) / gain)
         if times_ > 1:
             changes = changes[:, :, :, 1:] - changes[:, :, :, :-1]
-            bounds.append(_median(xp.mean(abs2(changes), 3), times_ - 1) / (2 * gain))
+            bounds.append(_typical(xp.mean(abs2(changes), 3), times_ - 1) / (2 * gain))
         bounds = [xp.mean(x / xp.constant(self.noise_gain, z), 1, True) for x in bounds]
         least = bounds[0]
         for bound in bounds[1:]:
@@ -157,22 +166,28 @@ class Model:
         expected = gain / unit if told is None else xp.cast(told, "float64") / unit
         expected = xp.where(expected > 0, expected, measured)  # not for 0 or NaN
         ratio = xp.exp(xp.mean(xp.log(measured / expected), (1, 2), True))
-        common = ratio if told is None else _if_significant(ratio, looks * unit.shape[2])
-        each = _if_significant(xp.mean(measured / expected, 1, True) / ratio, looks)
+        common = (
+            ratio
+            if told is None
+            else _if_significant(ratio, min(looks * unit.shape[2], _MOST_LOOKS))
+        )
+        each = _if_significant(
+            xp.mean(measured / expected, 1, True) / ratio, min(looks, _MOST_LOOKS)
+        )
         return xp.maximum(expected * common * each, _LEAST_NOISE)
 
     def _excess(self, misses: Array, noise: Array) -> Array:
         """The factor [B,K,1,n] by which an outlier exceeds the usual pilot; 1 for the others."""
         xp, antennas = library(misses), misses.shape[2]
         power = xp.mean(misses / noise[..., None], 2, True)
-        ratio = power / xp.maximum(_median(power, antennas), 1.0)[..., None]
+        ratio = power / xp.maximum(_typical(power, antennas), 1.0)[..., None]
         surprise = (ratio / (_OUTLIER * (1 + 1 / antennas))) ** 4
         return 1 + ratio * surprise / (1 + surprise)
 
     def _verdict(
         self, z: Array, h: Array, error: Array, noise: Array, rival: Array
     ) -> tuple[Array, Array]:
-        """The local model's share, and what the smooth model's error lacks, [B,·,K,1,F].
+        """The local model's share [B,1,K,1,F], and the smooth model's `error` as its residuals show it.
 
         `rival` [B,K,M,n] is the power by which the local model misses pilots that it leaves out.
         """
@@ -181,7 +196,9 @@ class Model:
         rows = streams * combs.num_symbols + combs.symbols[:, None, :, None]
         places = rows * len(combs.frequencies) + combs.carriers[:, None, :, None]
         shape = -1, h.shape[1], math.prod(h.shape[2:])
-        h, error = (xp.swapaxes(xp.take(xp.reshape(x, shape), places, 2), 1, 2) for x in (h, error))
+        h, stated = (
+            xp.swapaxes(xp.take(xp.reshape(x, shape), places, 2), 1, 2) for x in (h, error)
+        )
         predicted = xp.mean(h, (5, 6))
         for leaks, axis in zip(self._tables.leaks, (6, 5), strict=True):
             if leaks.any():
@@ -189,7 +206,7 @@ class Model:
                 change, mix = xp.mean(second - first, (5, 6)), xp.constant(leaks + 0j, z)
                 predicted = predicted + 0.5 * xp.einsum("kl,blmpn->bkmpn", mix, change)
         residual = xp.mean(abs2(z - predicted), 3)
-        leverage = xp.mean(error, (3, 5, 6)) / noise
+        leverage = xp.mean(stated, (3, 5, 6)) / noise
         kept = 1 / (1 + leverage)
         own, rival = (
             local.nearby_mean(xp.mean(x / noise, 2), self._bank(True)) + 1e-9
@@ -197,8 +214,11 @@ class Model:
         )
         looks = z.shape[2] * z.shape[3] * min(self._count, 16)
         odds = xp.minimum(own / rival / (_CLEARLY + 3 / looks**0.5), 10.0) ** 8
+        quieter = _if_significant(xp.minimum(own, 1.0), min(looks, 8))[:, :, None]
         lacking = xp.maximum(local.nearby_mean(residual, self._bank(True)) - 1.5 * noise, 0.0)
-        return self._spread((odds / (1 + odds))[:, :, None]), self._spread(lacking)
+        return self._spread((odds / (1 + odds))[:, :, None]), error * self._spread(
+            quieter
+        ) + self._spread(lacking)
 
     def _spread(self, x: Array) -> Array:
         """From [B,K,M,n] to the subcarriers of each pilot's cell, [B,M,K,1,F]."""

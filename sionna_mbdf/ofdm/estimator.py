@@ -81,7 +81,10 @@ class AdaptiveEstimator(Layer):
             raise TypeError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
         if is_dmrs is None:
             is_dmrs = isinstance(resource_grid.pilot_pattern, PUSCHPilotPattern)
-        self.doppler, self.engine = checks.number("doppler", doppler, 0, 0.5), engines.checked(engine)
+        self.doppler, self.engine = (
+            checks.number("doppler", doppler, 0, 0.5),
+            engines.checked(engine),
+        )
         self.return_covariance = checks.flag("return_covariance", return_covariance)
         model = SlotModel(resource_grid, self.doppler, checks.flag("is_dmrs", is_dmrs))
         self._parts_of_grid = SimpleNamespace(grid=resource_grid, model=model)  # hidden from Keras
@@ -152,7 +155,9 @@ class AdaptiveEstimator(Layer):
             h, error = (xp.take(x, symbols, 3) for x in (h, error))
             total = 1 + xp.sum(noises.relative(noise, error), 2, True)
             h = xp.cast(times(noises.whitened(noise, h), 1 / xp.sqrt(total)), "complex128")
-            h = xp.transpose(xp.reshape(h, (-1, *h.shape[1:3], math.prod(h.shape[3:]))), (0, 3, 1, 2))
+            h = xp.transpose(
+                xp.reshape(h, (-1, *h.shape[1:3], math.prod(h.shape[3:]))), (0, 3, 1, 2)
+            )
             eye = xp.constant(np.eye(h.shape[3]), y)
             valid = xp.isfinite(xp.sum(abs2(h), (1, 2, 3), True))
             h = xp.where(valid, h, 0.0)

@@ -61,14 +61,18 @@ def bank(count: int, spacing: int, with_steps: bool) -> Bank:
             windows += [(group, 1)] * (size >= 3 * spacing)
     weights = np.stack([window * exists for window, _ in windows])
     # A polynomial needs two more pilots than its degree, or one that is left out tells nothing.
-    degrees = np.minimum(np.array([d for _, d in windows])[:, None, None], (weights > 0).sum(-1) - 2)
+    degrees = np.minimum(
+        np.array([d for _, d in windows])[:, None, None], (weights > 0).sum(-1) - 2
+    )
     powers = np.arange(3)[:, None]
     basis = lag[..., None, :] ** powers * (powers <= np.maximum(degrees, 0)[..., None, None])
     weighted = basis * weights[..., None, :]
     taps = np.linalg.inv(weighted @ basis.swapaxes(-1, -2) + 1e-9 * np.eye(3)) @ weighted
     leverage = np.minimum(np.sum(taps[..., 0, :] * (lag == 0), -1), 0.999)
     predicting = taps[..., 0, :] * (lag != 0) / (1 - leverage[..., None])
-    taps = np.concatenate([taps, ((lag == 0) - predicting)[..., None, :]], -2).transpose(1, 4, 3, 0, 2)
+    taps = np.concatenate([taps, ((lag == 0) - predicting)[..., None, :]], -2).transpose(
+        1, 4, 3, 0, 2
+    )
     near = np.exp(-0.5 * (lag / _NEIGHBOURHOOD) ** 2) * exists
     return Bank(
         np.clip(others[:, 0], 0, count - 1),
@@ -106,7 +110,9 @@ def centres(combs: Combs) -> np.ndarray:
 def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
     """Fit the pilots. The antennas should have like powers."""
     xp, (_, streams, antennas, symbols, count) = library(z), z.shape
-    products = xp.mean(z[..., 1:] * xp.conj(z[..., :-1]), (2, 3)) if count > 1 else z[:, :, 0, 0] * 0
+    products = (
+        xp.mean(z[..., 1:] * xp.conj(z[..., :-1]), (2, 3)) if count > 1 else z[:, :, 0, 0] * 0
+    )
     products = times(products, 1 / xp.sqrt(abs2(products) + 1e-20))  # or a tone would rule
     delay = angle(xp.cast(xp.sum(products, -1), "complex128")) / combs.spacing
     ramp = _ramp(delay, centres(combs), z)

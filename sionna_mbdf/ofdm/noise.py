@@ -13,6 +13,7 @@ from ..engines.arrays import Array, abs2, adjoint, complex_dtype, library, real_
 
 _WIDTHS = (0.55, 1.5, 6.0)  # of the Gaussian windows that compete, in cells
 _TONE = 3.0  # a subcarrier has a tone if its power is this many times that of its neighbourhood
+_TINY = 1e-30  # a power that keeps silence finite, also in single precision
 _LEAST_EIGENVALUE = 1e-11  # relative to the mean
 
 
@@ -22,6 +23,7 @@ class Noise(NamedTuple):
     covariance: Array  # [B,C,M,M]
     whitener: Array  # [B,C,M,M], its inverse square root
     boost: Array  # [B,F], at least 1
+    floor: Array  # [B,C], the least eigenvalue: the noise without interference
 
 
 def cell_size(num_antennas: int) -> int:
@@ -81,13 +83,13 @@ def _cleaned(sample: Array, count: Array) -> tuple[Array, Array]:
     for _ in range(4):
         is_noise = xp.cast(values <= floor * edge, "float64")
         floor = xp.sum(values * is_noise, -1, True) / xp.sum(is_noise, -1, True)
-    return values + (floor - values) * is_noise + _LEAST_EIGENVALUE * mean + 1e-60, vectors
+    return values + (floor - values) * is_noise + _LEAST_EIGENVALUE * mean + _TINY, vectors
 
 
 def _boost(residual: Array) -> Array:
     """The factor [B,F] on the noise of subcarriers with a tone."""
     xp, looks = library(residual), residual.shape[1] * residual.shape[2]
-    power = xp.cast(xp.sum(abs2(residual), 2), "float64") + 1e-60
+    power = xp.cast(xp.sum(abs2(residual), 2), "float64") + _TINY
     logs, window = xp.log(power), gaussian(4.0, power.shape[-1])
     logs = xp.swapaxes(logs, 1, 2)
     usual = windowed(logs, window) / windowed(xp.ones_like(logs[:1, :, :1]), window)
@@ -137,13 +139,13 @@ def learn(residual: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
     absorbed = to_cells(xp.cast(absorbed, "float64") / boost[:, None], size)
     absorbed = xp.sum(absorbed, -1) * xp.constant(symbols / counts, boost)
     eye = xp.constant(np.eye(antennas), boost)
-    power = xp.sum(xp.real(sample) * eye, -1) + 1e-60
+    power = xp.sum(xp.real(sample) * eye, -1) + _TINY
     # What was absorbed has the colour of the noise, as far as the residuals show one.
     more = xp.minimum(xp.mean(absorbed / power, -1, True), 2.0)
     rest = xp.maximum(absorbed - 2 * power, 0.0)[..., None] * eye
     values, vectors = _cleaned(times(sample, 1 + more[..., None]) + xp.complex(rest), count)
     parts = (times(vectors, x[..., None, :]) @ adjoint(vectors) for x in (values, values**-0.5))
-    return Noise(*parts, boost)
+    return Noise(*parts, boost, xp.min(values, axis=-1))
 
 
 def _misfit(ratio: Array) -> Array:

@@ -150,4 +150,6 @@ def received(sizes: Sizes, given: Sequence[Any], library: Any = ops) -> Received
     def merged(x: Any) -> Any:
         return library.reshape(x, (-1, *x.shape[1:3], x.shape[3] * x.shape[4], *x.shape[5:]))
 
-    return Received(y, merged(h_hat), merged(err_var), no if is_covariance(no) else _settled(no, full[:2]))
+    return Received(
+        y, merged(h_hat), merged(err_var), no if is_covariance(no) else _settled(no, full[:2])
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import backend
-from ..engines.arrays import Array, abs2, complex_dtype, library, real_dtype
+from ..engines.arrays import Array, abs2, complex_dtype, library, real_dtype, times
 from . import noise as noises
 from .estimation import Estimate, Model
 from .noise import Noise
@@ -59,3 +59,15 @@ class SlotModel:
         residual = xp.where(valid, xp.take(residual, self._clear, 3), 0.0)
         absorbed = xp.where(valid[..., 0], xp.take(absorbed, self._clear, 2), 1.0)
         return h, error, noises.learn(residual, absorbed, self._repeats)
+
+    def without_interference(self, y: Array, h: Array, noise: Noise) -> Array:
+        """A second estimate of `h`, from pilots whose interference has been subtracted.
+
+        The first one smooths over more subcarriers than the antennas' clean directions need.
+        """
+        xp = library(y)
+        pilots = xp.constant(self.pilots.astype(complex_dtype(real_dtype(y))), y)
+        known = xp.sum(h * pilots, 2)
+        keep = times(noise.whitener @ noise.whitener, noise.floor[..., None, None])
+        cleaned = known + noises.transformed(keep, y - known)
+        return self._model.robust(*self._least_squares(cleaned, None), real_dtype(y)).h

@@ -66,14 +66,20 @@ def _filter(t: Tables, index: Indices, z: Array, *learned: Array) -> tuple[Array
     h = xp.reshape(cos + times_j(sin), (-1, *z.shape[1:4], math.prod(cos.shape[-2:])))
     h = xp.take(h, index["places"], axis=-1)
     h = xp.swapaxes(xp.concatenate([h, times_j(h)], axis=3), 1, 2)
-    phase = offset[..., None, None] * xp.constant(np.arange(along.shape[2], dtype=float)[:, None], z)
+    phase = offset[..., None, None] * xp.constant(
+        np.arange(along.shape[2], dtype=float)[:, None], z
+    )
     weights = xp.concatenate([along * xp.cos(phase), along * xp.sin(phase)], axis=-1)[:, None]
 
     # The prior variance less what the pilots explain.
     mix = space[:, :, :antennas] ** 2 * space_gains[:, :, None]
     cos, sin = xp.split(response * response, 2, axis=-1)
     explained = xp.einsum("bkmn,bknqr->bkmqr", mix, share)
-    explained = xp.take(xp.einsum("bkmqr,bkrl->bmkql", explained, cos + sin), index["offsets"], axis=-1)
+    explained = xp.take(
+        xp.einsum("bkmqr,bkrl->bmkql", explained, cos + sin), index["offsets"], axis=-1
+    )
     prior = xp.swapaxes(xp.sum(mix, axis=-1) * xp.sum(profile * (1 + t.aliased), axis=-1), 1, 2)
     variance = prior[..., None, None] - (along * along)[:, None] @ explained
-    return xp.complex(weights @ h[:, :antennas], weights @ h[:, antennas:]), xp.maximum(variance, 0.0)
+    return xp.complex(weights @ h[:, :antennas], weights @ h[:, antennas:]), xp.maximum(
+        variance, 0.0
+    )

@@ -11,7 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.arrays import Array, abs2, adjoint, angle, complex_dtype, library, phasor, real_dtype, times
+from ..engines.arrays import (
+    Array,
+    abs2,
+    adjoint,
+    angle,
+    complex_dtype,
+    library,
+    phasor,
+    real_dtype,
+    times,
+)
 from . import noise as noises
 from .noise import Noise
 
@@ -25,6 +35,7 @@ _DOUBT_FACTOR = 2.0
 _OVERSHOOT = 0.3
 # The first guess of each term's prior, over the channel's power, with one pilot time.
 _UNSEEN_MOTION = (0.003, 0.1, 0.01)
+_LEAST_NOISE = 1e-10  # relative to the received power
 _LEAST_SHARE = 1e-3  # the same with several, where the estimate has a variance for motion
 
 
@@ -118,9 +129,7 @@ def step(
 
     def turned(offset: Array) -> Array:
         turns = phasor(offset[..., None] * xp.constant(lag, offset))
-        return first * xp.cast(turns, complex_dtype(real))[
-            :, None, :, :, None
-        ]
+        return first * xp.cast(turns, complex_dtype(real))[:, None, :, :, None]
 
     # A Gauss-Newton step for the frequency offsets.
     h = turned(old.offset)
@@ -138,14 +147,16 @@ def step(
     ramp, root = xp.cast(ramp, complex_dtype(real)), xp.sqrt(weight)[:, None]
     shapes = xp.constant(basis[:, None, :, None], power)
     regressors = times((x * ramp[:, :, None])[:, None], shapes * root[:, None])
-    regressors = noises.to_cells(xp.reshape(regressors, (-1, _TERMS * streams, count, carriers)), size)
+    regressors = noises.to_cells(
+        xp.reshape(regressors, (-1, _TERMS * streams, count, carriers)), size
+    )
     observed = noises.to_cells(times(residual(h), root), size)
     both = xp.concatenate([regressors, observed], axis=2) @ adjoint(regressors)
     window = xp.complex(window[..., None, None, None])
     both = noises.windowed(xp.cast(both, "complex128"), [window[i] for i in range(2 * _REACH + 1)])
     prior = xp.reshape(old.prior, (-1, old.prior.shape[1], _TERMS * streams))
     eye = xp.constant(np.eye(_TERMS * streams), power)
-    load = eye / (prior[..., None] + 1e-9)
+    load = eye * (1 / (prior[..., None] + 1e-9) + 1e-12)
     inverse = xp.inv(both[:, :, : _TERMS * streams] + xp.complex(load))
     delta = both[:, :, _TERMS * streams :] @ inverse  # [B,C,M,terms·K]
     left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), (-1, *old.prior.shape[1:]))
@@ -154,7 +165,9 @@ def step(
     near = noises.gaussian(4.0, found.shape[1])
     prior = noises.windowed(found, near) / noises.windowed(xp.ones_like(found[:1]), near)
 
-    delta = xp.reshape(xp.cast(delta, complex_dtype(real)), (-1, delta.shape[1], antennas, _TERMS, streams))
+    delta = xp.reshape(
+        xp.cast(delta, complex_dtype(real)), (-1, delta.shape[1], antennas, _TERMS, streams)
+    )
     delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
     shapes = xp.constant(basis.T.astype(complex_dtype(real)), power)
     h = h + shapes @ (delta * ramp[:, None, :, None])
@@ -163,8 +176,8 @@ def step(
 
     # The noise is what is left, but for the share of the channel's error.
     scale = 1 / xp.sqrt(1 + _DOUBT_SHARE * xp.sum(doubt * energy, 1, True))
-    nothing = xp.zeros_like(xp.real(y[:, :, 0]))
-    noise = noises.learn(times(residual(h), scale), nothing)
+    least = _LEAST_NOISE * xp.mean(abs2(y), 2)
+    noise = noises.learn(times(residual(h), scale), least)
     # Powers keep their size, and so change relative to the noise.
     change = xp.sum(_power(h, noise), 1) / (xp.sum(power, 1) + 1e-30)
     prior = prior * _cell_mean(change[:, None], size)[..., None]

@@ -86,7 +86,9 @@ def test_plain_feedback_has_the_exact_filters_for_a_beta_per_stream(engine, shap
 )
 def test_beta_is_as_good_as_telling_the_evm(engine, antennas, streams, options, with_prior):
     evm = np.resize(EVMS, streams)
-    link = distorted(2000 * antennas // streams**2 * 4, evm, 0, antennas=antennas, streams=streams, snr_db=26)
+    link = distorted(
+        2000 * antennas // streams**2 * 4, evm, 0, antennas=antennas, streams=streams, snr_db=26
+    )
     prior = [gaussian_prior(link.bits, 3)] * with_prior
     arguments = "bit", "app", streams, "qam", 4
     found = runner(MBDFDetector(*arguments, beta=[1 - evm**2], **options))(*link.inputs, *prior)

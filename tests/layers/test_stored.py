@@ -31,6 +31,7 @@ DATA = Path(__file__).parent.parent / "data"
 ITERATING = "iterative_ldpc", "iterative_conv"
 OWN = keras.config.backend()
 DRAWN = "name", "pilot_pattern"  # they differ between layers that are built alike
+FITTED = "auto_search", "num_candidates", "num_stages"  # a stored layer keeps its own search
 STORED = [(release, name) for release, kinds in RELEASES.items() for name in kinds]
 
 
@@ -83,7 +84,8 @@ def test_models_and_weights(release, name, writer, tmp_path):
     with zipfile.ZipFile(tmp_path / "a.keras") as archive:
         config = json.loads(archive.read("config.json"))["config"]["layers"][-1]["config"]
     assert differences(config, config_of(loaded)) == []
-    assert differences(config_of(expected), config_of(loaded), DRAWN) == []
+    assert differences(config_of(expected), config_of(loaded), DRAWN + FITTED) == []
+    assert '"auto_search": true' not in json.dumps(config_of(loaded))
     if release == "0.1" and writer != OWN and name != "iterative_conv":  # whose seed is Sionna's
         assert_same_output(loaded, expected, name)
 
@@ -126,7 +128,7 @@ def test_pickles(release, name):
     )
     for layer in (loaded, pickle.loads(pickle.dumps(loaded))):
         assert_same_weights(layer, expected)
-        assert differences(config_of(expected), config_of(layer), DRAWN) == []
+        assert differences(config_of(expected), config_of(layer), DRAWN + FITTED) == []
 
 
 @pytest.mark.torch

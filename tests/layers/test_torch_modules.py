@@ -54,7 +54,7 @@ def test_a_parent_trains_saves_and_loads_beta(name, torch):
     link, fresh = (Link(KINDS[name].build(beta)) for beta in (0.5, 1.0))
     keys = list(link.state_dict())
     assert keys == list(fresh.state_dict())
-    assert len(keys) == len(link.layer.weights)
+    assert len([key for key in keys if "_torch_params" in key]) == len(link.layer.weights)
     assert not re.search(r"_\d|/", "".join(keys))
     before, optimizer = outputs(link, name), torch.optim.Adam(link.parameters(), 0.1)
     link(*map(tensor, KINDS[name].inputs)).tanh().sum().backward()

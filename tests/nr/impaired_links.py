@@ -40,7 +40,9 @@ class Link(NamedTuple):
 
 LINKS = {
     "An interferer": Link(10, 2, blocks=16, inr=15, speed=5),
-    "A strong user with 8% EVM": Link(20, 2, positions=1, speed=0, spread=1e-9, strong=20, evm=0.08),
+    "A strong user with 8% EVM": Link(
+        20, 2, positions=1, speed=0, spread=1e-9, strong=20, evm=0.08
+    ),
     "A tone": Link(10, blocks=16, mcs=4, positions=1, speed=0, tone=40),
     "Carrier leakage": Link(30, antennas=2, blocks=51, mcs=27, leakage=-20),
     "A precoder for every two blocks": Link(26, 2, blocks=8, mcs=24, model="A", group=2),
@@ -107,7 +109,9 @@ def send(link, sender, slots, seed=0):
     others = [link.evm * h]
     if link.inr is not None:
         covered = np.arange(size) < link.band * size
-        others.append(_fading(link, slots, "C", 300e-9, 1) * covered * (no * 10 ** (link.inr / 10)) ** 0.5)
+        others.append(
+            _fading(link, slots, "C", 300e-9, 1) * covered * (no * 10 ** (link.inr / 10)) ** 0.5
+        )
     if link.tone is not None:
         tone = gaussian(rng, slots, link.antennas, 1, 1, 1) * (no * 10 ** (link.tone / 10)) ** 0.5
         others.append(tone * (np.arange(size) == size // 3) * np.ones((14, 1)))

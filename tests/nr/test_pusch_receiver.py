@@ -189,7 +189,8 @@ def test_bad_arguments_are_refused(layered, mixed):
     linear = their_ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4)
     double = ofdm.MBDFDetector("bit", "app", grid, streams, "qam", 4, precision="double")
     for first, options, message in [
-        (user([0]), {}, "must be a Sionna PUSCHTransmitter"),
+        ([user([0]), layered], {}, "must be a Sionna PUSCHTransmitter"),
+        (layered, {"rv": 4}, "rv must be"),
         ([], {}, "must be a Sionna PUSCHTransmitter"),
         ([layered, mixed[0]], {}, "different num_streams_per_tx"),
         (layered, {"num_iter": 0}, "num_iter must be"),
@@ -211,6 +212,7 @@ def test_bad_arguments_are_refused(layered, mixed):
     receiver, (y, h, _) = PUSCHReceiver(layered, "perfect"), send([layered], 0.1)
     for inputs, message in [
         ((y, 0.1), "h must be a tensor"),
+        ((y, None, h), "no must be given"),
         ((y[..., 1:], 0.1, h), "y must have shape"),
         ((y, np.ones(2), h), "no must have shape"),
         ((y, 0.1, h[:, :, :, :, :2]), "num_tx_ant=4"),

@@ -108,7 +108,8 @@ _wide_types = _WideTypes()
 class scope:
     """Keras narrows 64-bit tensors unless a global switch is set.
 
-    The switch is restored on exit, so that the user's own Keras code behaves as before.
+    The switch is restored on exit, so that the user's own Keras code behaves as before. So is
+    `torch.autocast`, which would round products of matrices to 16 bits.
     """
 
     def __init__(self, reference: Any = None) -> None:
@@ -118,8 +119,13 @@ class scope:
             wanted = current_device()
         current = private.find("keras.src.backend.torch.ops.core", "get_device")
         self._device = None if current and current() == wanted else keras.device(wanted)
+        kind = wanted.partition(":")[0]
+        casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self._autocast = torch.autocast(kind, enabled=False) if casts else None
 
     def __enter__(self) -> None:
+        if self._autocast is not None:
+            self._autocast.__enter__()
         if self._device is not None:
             self._device.__enter__()
         _wide_types.hold()
@@ -128,3 +134,5 @@ class scope:
         _wide_types.release()
         if self._device is not None:
             self._device.__exit__(None, None, None)
+        if self._autocast is not None:
+            self._autocast.__exit__(None, None, None)

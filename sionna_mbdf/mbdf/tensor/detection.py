@@ -50,9 +50,9 @@ def detect(
     prior: Tensor | None = None,
     order: Tensor | None = None,
 ) -> Tensor:
-    """Detect with the weight `theta` [L], [1,K] or [L,K], and `order` [L,K] (`None`: the rule of the plan).
+    """Detect with the weight `theta` [L], [1,K] or [L,K], and the `blend`'s network.
 
-    `blend` holds the weights of the blend's network.
+    Without an `order` [L,K], the branches follow the rule of the plan.
     """
     readout, dtype = Readout(**asdict(plan.output.behind_decisions())), plan.output.dtype
     if alphabet.sizes is not None:
