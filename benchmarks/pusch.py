@@ -72,9 +72,9 @@ def independent(model, users):
     return paths
 
 
-def tdl_b():
+def tdl_b(users=4):
     """The paths of this benchmark's link."""
-    return independent(TDL("B", 100e-9, CARRIER, min_speed=3.0, num_rx_ant=4), 4)
+    return independent(TDL("B", 100e-9, CARRIER, min_speed=3.0, num_rx_ant=4), users)
 
 
 def receivers(sender):
@@ -122,24 +122,25 @@ def blocks(snrs, count, batch=25):
 
 
 def speed():
-    """8 slots of 16 resource blocks in the waterfall; then the interpolator over the bandwidth."""
-    slots = Slots(transmitter(4, 16), tdl_b(), 8)
-    print_table(["Receiver", *(f"{mode}, ms" for mode in backend.MODES), "Lost of 32"])
-    for name, kind in {"Ours": PUSCHReceiver, "Sionna's": nr.PUSCHReceiver}.items():
-        times = []
-        for mode in backend.MODES:
-            receiver = kind(transmitter(4, 16))  # Sionna's CRC block cannot serve two graphs
-            run = backend.compiled(receiver.__call__, mode, loops=kind is not PUSCHReceiver)
-            times.append(f"{milliseconds(run, slots.at(14)):.1f}")
-        print_row([name, *times, slots.lost(run(*slots.at(14)))])
-    print_table(["Resource blocks", "Our channel estimate, eager, ms"])
-    for size in (16, 32, 64, 132, 273):
-        sender = transmitter(4, size)
-        estimator, inputs = (
-            PUSCHReceiver(sender).channel_estimator,
-            Slots(sender, tdl_b(), 8).at(14),
-        )
-        print_row([size, f"{milliseconds(lambda *x, f=estimator: f(*x)[0], inputs):.0f}"])
+    """Slots that decode: users, resource blocks, slots, MCS, its table and the SNR per antenna."""
+    print_table(["Link", "Receiver", *(f"{mode}, ms" for mode in backend.MODES), "Lost"])
+    for users, size, count, *mcs, snr in (
+        (4, 16, 8, 14, 1, 20),
+        (2, 4, 1, 14, 1, 17),
+        (1, 273, 1, 24, 2, 30),
+    ):
+        slots = Slots(transmitter(users, size, *mcs), tdl_b(users), count)
+        kinds = {"Ours": PUSCHReceiver} | ({"Sionna's": nr.PUSCHReceiver} if size < 100 else {})
+        for name, kind in kinds.items():
+            times = []
+            for mode in backend.MODES:
+                # Sionna's CRC block cannot serve two graphs.
+                receiver = kind(transmitter(users, size, *mcs))
+                run = backend.compiled(receiver.__call__, mode, loops=kind is not PUSCHReceiver)
+                skipped = mode == "compile" and kind is not PUSCHReceiver  # it takes many minutes
+                times.append("-" if skipped else f"{milliseconds(run, slots.at(snr)):.1f}")
+            link = f"{count} × {size} resource blocks, {users} on 4"
+            print_row([link, name, *times, slots.lost(receiver(*slots.at(snr)))])
 
 
 if __name__ == "__main__":

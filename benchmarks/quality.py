@@ -164,17 +164,17 @@ def options(
         print_row([label(h, 4, snr_db), *(f"{value:.3f}" for value in found)])
 
 
-def distortion(evm: float = 0.125, snr_db: float = 30) -> None:
-    """A trained β beside its rivals, at 4×4 with a transmitter that distorts its symbols."""
+def distortion() -> None:
+    """Plain training loops at 4×4 beside their rivals, with transmitters that distort."""
 
-    def distorted(seed: int, size: int) -> Link:
+    def distorted(seed: int, size: int, evm: Any, snr_db: float) -> Link:
         rng = np.random.default_rng(seed)
         h = gaussian(rng, size, 4, 4)
         (y, *rest), bits = transmit(rng, h, 4, snr_db)
-        extra = evm * (h @ gaussian(rng, size, 4, 1))[..., 0]
+        extra = np.einsum("nmk,nk->nm", h, evm * gaussian(rng, size, 4))
         return Link([y + backend.convert(extra, "complex64"), *rest], bits)
 
-    def trained(name: str) -> Any:
+    def trained(name: str, seeds: range, *link: Any) -> Any:
         layer, optimizer = detector(name, 4, 4), keras.optimizers.Adam(0.02)
 
         def gradients(bits: Any, *inputs: Any) -> Any:
@@ -184,34 +184,35 @@ def distortion(evm: float = 0.125, snr_db: float = 30) -> None:
             return backend.value_and_gradients(loss, layer.trainable_variables)[1]
 
         step = backend.compiled(gradients, "eager" if backend.TORCH else "graph")
-        for seed in range(10, 160):
-            inputs, bits = distorted(seed, 256)
+        for inputs, bits in (distorted(seed, *link) for seed in seeds):
             found = step(backend.convert(bits, "float32"), *inputs)
             optimizer.apply(found, layer.trainable_variables)
         return layer
 
-    layers = {name: trained(name) for name in ("MBDF", "MBDF beta=0.99 train_llr_scale=True")}
-    link = distorted(9, 32000)
-    y, h, s = link.inputs
-    spread = evm**2 * backend.to_numpy(h) @ backend.to_numpy(h).conj().swapaxes(1, 2)
-    informed = y, h, s + backend.convert(spread, "complex64")
-    k_best = run("K-Best 64", link)
-    clip = at_best_clip(k_best, link.bits)[1]
-    found = {
-        "LMMSE": run("LMMSE", link),
-        f"K-Best 64, clip {clip}": k_best.clip(-clip, clip),
-        "MBDF": run("MBDF", link),
-        **{
-            f"{name}, trained to {backend.to_numpy(layer.beta).round(4)}": layer(y, h, s)
-            for name, layer in layers.items()
-        },
-        "MBDF, β = 1 − EVM²": run(f"MBDF beta={1 - evm**2}", link),
-        "MBDF, distortion in s": detector("MBDF", 4, 4)(*informed),
-        "LMMSE, distortion in s": detector("LMMSE", 4, 4)(*informed),
-    }
-    print_table(["Detector", "Bit information", f"Errors in {link.bits.size:,} bits"])
-    for name, llr in zip(found, map(backend.to_numpy, found.values()), strict=True):
-        print_row([name, f"{bit_information(llr, link.bits):.4f}", np.sum((llr > 0) != link.bits)])
+    for evm, snr_db, name, steps, size in (
+        (np.full(4, 0.125), 30, "MBDF", 150, 256),
+        (np.array([0.035, 0.08, 0.125, 0.175]), 28, "MBDF beta=[[1,1,1,1]]", 200, 2048),
+    ):
+        link = distorted(9, 32000, evm, snr_db)
+        (y, h, s), k_best = link.inputs, run("K-Best 64", link)
+        spread = evm**2 * backend.to_numpy(h) @ backend.to_numpy(h).conj().swapaxes(1, 2)
+        informed = y, h, s + backend.convert(spread, "complex64")
+        clip, runs = at_best_clip(k_best, link.bits)[1], range(1000, 11000, 1000)
+        layers = [trained(name, range(i, i + steps), size, evm, snr_db) for i in runs]
+        worst = max(layers, key=lambda x: np.sum((backend.to_numpy(x(y, h, s)) > 0) != link.bits))
+        found = {
+            f"K-Best 64, clip {clip}": k_best.clip(-clip, clip),
+            "LMMSE": run("LMMSE", link),
+            "LMMSE, distortion in s": detector("LMMSE", 4, 4)(*informed),
+            "MBDF": run("MBDF", link),
+            f"The worst of ten runs, β = {backend.to_numpy(worst.beta).round(4)}": worst(y, h, s),
+            "β = 1 − EVM²": run(f"MBDF beta={[(1 - evm**2).tolist()]}".replace(", ", ","), link),
+            "MBDF, distortion in s": detector("MBDF", 4, 4)(*informed),
+        }
+        print_table([f"EVM {evm}", "Bit information", f"Errors in {link.bits.size:,} bits"])
+        for row, llr in zip(found, map(backend.to_numpy, found.values()), strict=True):
+            wrong = np.sum((llr > 0) != link.bits)
+            print_row([row, f"{bit_information(llr, link.bits):.4f}", wrong])
 
 
 SECTIONS: dict[str, Callable[[], None]] = {

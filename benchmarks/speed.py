@@ -160,7 +160,7 @@ def large() -> None:
     """Many streams. XLA slows the peers down, more with every stream."""
     for size, count in (16, VECTORS), (32, VECTORS // 4), (64, VECTORS // 16):
         inputs = inputs_for(size, size, size=count)
-        cases = [ours(size, inputs, name) for name in ("MBDF", "MBDF num_survivors=32")]
+        cases = [ours(size, inputs, name) for name in ("MBDF", f"MBDF num_branches={size}")]
         cases += [peer(name, size, inputs, PEER_MODES[:1]) for name in ("LMMSE maxlog", "EP")]
         compare(f"{size}×{size}", cases, rounds=3)
 

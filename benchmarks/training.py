@@ -24,7 +24,7 @@ STALE = {"channel": "tdl-b", "speed": 40, "csi": "nearest", "code": "ldpc", "rat
 
 
 def stale_row(name: str, db: float) -> list[Any]:
-    """Train the OFDM layer as the command does, but for 50 steps from each of the three starts."""
+    """Train the OFDM layer as the command does, but without its choice of a noise scale."""
     link = StaleLink(name)
     training, validation, test = (link.draw(db, n, seed) for seed, n in enumerate((32, 24, 80)))
     layer = link.detector(train_noise_scale=True, train_llr_scale=True)
@@ -33,12 +33,9 @@ def stale_row(name: str, db: float) -> list[Any]:
         return learning.objective("bits", layer, sent, layer(*inputs))
 
     learner = learning.Learner(layer, layer.detector, loss, "eager" if backend.TORCH else "graph")
-    candidates = [{}]
-    for start in learning.STARTS:
-        learner.restart(*start)
-        list(learner.descend(lambda i: (training[i % 32].sent, *training[i % 32].inputs), 50, 0.02))
-        config = layer.detector.get_config()
-        candidates.append({key: config[key] for key in ("beta", *learning.SCALES)})
+    list(learner.descend(lambda i: (training[i % 32].sent, *training[i % 32].inputs), 150, 0.02))
+    config = layer.detector.get_config()
+    candidates = [{}, {key: config[key] for key in ("beta", *learning.SCALES)}]
     each = [link.detector(**weights) for weights in candidates]
     lost = [link.lost(detector, validation) for detector in each]
     kept = candidates[learning.best(lost, [link.information(x, validation) for x in each])]
@@ -55,9 +52,8 @@ def stale() -> None:
 
 
 def trained(text: str, link: Any, db: float, seed: int, loss: str, passes: int = 1) -> Choice:
-    """What `sionna-mbdf train` hands over; from one start, but for a wrong model."""
-    starts = 3 if link.evm or link.csi != "perfect" else 1
-    plan = Plan(db, 150, 0.02, seed, None, loss, passes, starts, 32, VECTORS)
+    """What `sionna-mbdf train` hands over."""
+    plan = Plan(db, 150, 0.02, seed, None, loss, passes, 1, 32, VECTORS)
     choice = Choice.parse(text)
     return with_weights(choice, Trainer(choice, link, plan).run(False)[0])
 

@@ -53,7 +53,7 @@ class _NumPy:
         return x.take(index, axis)
 
     def sum(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
-        return np.add.reduce(x, axis, keepdims=keepdims)
+        return x.sum(axis, keepdims=keepdims)
 
     def mean(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
         total = self.sum(x, axis, keepdims)

@@ -155,7 +155,7 @@ class IterativeReceiver(Layer):
     feedback = _option("feedback")
     prior_clip = _option("prior_clip")
     engine = _option("engine")
-    beta = _learned("beta", "β of each iteration, [num_iter,num_branches]. Assign to set it.")
+    beta = _learned("beta", "β of each iteration, [num_iter,...]. Assign to set it.")
     feedback_weight = _learned("feedback_weight", "The factor on each prior, [num_iter−1].")
 
     def __init__(

@@ -8,6 +8,7 @@ A slot whose CRCs all hold gets no further attempt, so its result does not depen
 4. For `num_iter` > 1, rounds with the decoder's decisions, which are also the detector's prior.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ class Attempts:
             self._codes.append(_Code(decoder, slice(start, end), layers, bits))
 
     def __call__(self, y: Array, no: Array | None, num_iter: int) -> list[Array]:
-        """Each code's bits and then each one's CRC status, from `y` [B,R,M,O,F] and `no` [B,R,M]."""
+        """Each code's bits, then each one's CRC status, from `y` [B,R,M,O,F] and `no` [B,R,M]."""
         xp, self._receivers = library(y), y.shape[1]
         h, error, white = self._model.quick(*self._merged((y, no)))
         white = xp.cast(white, real_dtype(y))
@@ -94,7 +95,8 @@ class Attempts:
             has_signal = xp.isfinite(power) & (power > 0)
             y = xp.where(has_signal[:, None, None, None, None], y, 0.0)
             needed = xp.cast(has_signal, real_dtype(y))
-            return _where_needed(needed, lambda *x: self._further(*x, num_iter), outcome, y, no)
+            work = functools.partial(self._further, num_iter=num_iter)
+            return _where_needed(needed, work, outcome, y, no)
 
         outcome = _where_needed(self._failed(outcome), further, outcome, y, no)
         return [*outcome.bits, *(x > 0 for x in outcome.passed)]
@@ -167,9 +169,8 @@ class Attempts:
         # Each receiver takes the decisions of all.
         shared = np.zeros(self._receivers, int)
         mean, variance = self._merged([xp.take(x[:, None], shared, 1) for x in symbols])
-        unused = model.is_data[0].astype(float)
-        given = self._merged((y, first, state.track))
-        return tracking.step(*given, (mean, variance), (model.times, unused))
+        y, first, old = self._merged((y, first, state.track))
+        return tracking.step(y, first, old, mean, variance, model)
 
     def _on_track(self, y: Array, track: Track, prior: Array | None) -> Array:
         doubt = library(y).cast(track.doubt[:, None], real_dtype(y))
@@ -185,22 +186,18 @@ class Attempts:
         """The outcome and, if `soft`, the a-posteriori and the extrinsic LLRs."""
         xp, (_, _, symbols, width), results = library(llr), llr.shape, []
         for code in self._codes:
-            own, layers, size = (
-                llr[:, code.streams, :, : code.num_bits],
-                code.num_layers,
-                code.num_bits,
-            )
+            decoder, streams, layers, size = code
+            own = llr[:, streams, :, :size]
             users = own.shape[1] // layers
             # TS 38.211, 6.3.1.3: a codeword's symbols are dealt to the layers in turn.
             words = xp.swapaxes(xp.reshape(own, (-1, users, layers, symbols, size)), 2, 3)
             words = xp.reshape(words, (-1, users, symbols * layers * size))
-            decode = (
-                code.decoder.on_arrays if isinstance(llr, np.ndarray) else code.decoder.on_tensors
-            )
+            decode = decoder.on_arrays if isinstance(llr, np.ndarray) else decoder.on_tensors
             bits, passed, *values = decode(words, self._rv, soft)
             passed = xp.cast(passed, real_dtype(llr))
-            for i, x in enumerate(values):
-                x = x + (xp.sign(values[0]) * _SURE - x) * passed[..., None] if i == 0 else x
+            if soft:  # the decoder stops early, where its LLRs are still small
+                values[0] = xp.where(passed[..., None] > 0, xp.sign(values[0]) * _SURE, values[0])
+            for x in values:
                 x = xp.swapaxes(xp.reshape(x, (-1, users, symbols, layers, size)), 2, 3)
                 x = xp.reshape(x, (-1, users * layers, symbols, size))
                 results.append(xp.pad(x, [(0, 0)] * 3 + [(0, width - size)]))

@@ -187,7 +187,7 @@ class Model:
     def _verdict(
         self, z: Array, h: Array, error: Array, noise: Array, rival: Array
     ) -> tuple[Array, Array]:
-        """The local model's share [B,1,K,1,F], and the smooth model's `error` as its residuals show it.
+        """The local model's share [B,1,K,1,F], and the smooth one's `error` by its residuals.
 
         `rival` [B,K,M,n] is the power by which the local model misses pilots that it leaves out.
         """

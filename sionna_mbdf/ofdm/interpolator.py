@@ -19,8 +19,9 @@ class AdaptiveInterpolator(BaseChannelInterpolator):
     r"""LMMSE channel interpolation that needs no statistics and no training.
 
     For each stream of each slot it learns the delay profile, the antennas' covariance, the Doppler
-    spread and the frequency offset from the pilots themselves. It is the `interpolator` of Sionna's
-    `LSChannelEstimator` or `PUSCHLSChannelEstimator`, for Kronecker pilots and any 5G DMRS.
+    spread and the frequency offset from the pilots themselves. A bad pilot or a step in the channel
+    harms only its neighbourhood. It is the `interpolator` of Sionna's `LSChannelEstimator` or
+    `PUSCHLSChannelEstimator`, for Kronecker pilots and any 5G DMRS.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ class AdaptiveInterpolator(BaseChannelInterpolator):
     h_hat : [batch_size,num_rx,num_rx_ant,num_tx,num_streams_per_tx,num_pilot_symbols], complex
         Least-squares estimates at the pilots.
     err_var : float, broadcastable to the shape of `h_hat`
-        Their error variances.
+        Their error variances, which count as far as the pilots do not contradict them.
 
     Output
     ------

@@ -16,8 +16,8 @@ from . import covariances
 from .pilots import Combs, Tables
 
 _CHUNK = 16  # pilots that are filtered at once, with as many on either side
-# Gaussian windows: their width in pilots, and the degree of their polynomial. A quick estimate takes
-# every other one.
+# Gaussian windows: their width in pilots, and the degree of their polynomial. A quick estimate
+# takes every other one.
 _CENTRED = ((1.8, 2), (1.1, 2), (4.5, 2), (3.0, 2), (7.0, 0), (7.0, 2))
 # Groups of resource blocks that may share a precoder: their size and start in subcarriers.
 _GROUPS = ((12, 0), (24, 0), (24, 12), (48, 0))

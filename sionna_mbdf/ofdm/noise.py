@@ -144,8 +144,10 @@ def learn(residual: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
     more = xp.minimum(xp.mean(absorbed / power, -1, True), 2.0)
     rest = xp.maximum(absorbed - 2 * power, 0.0)[..., None] * eye
     values, vectors = _cleaned(times(sample, 1 + more[..., None]) + xp.complex(rest), count)
-    parts = (times(vectors, x[..., None, :]) @ adjoint(vectors) for x in (values, values**-0.5))
-    return Noise(*parts, boost, xp.min(values, axis=-1))
+    whole, root = (
+        times(vectors, x[..., None, :]) @ adjoint(vectors) for x in (values, values**-0.5)
+    )
+    return Noise(whole, root, boost, xp.min(values, axis=-1))
 
 
 def _misfit(ratio: Array) -> Array:
@@ -170,6 +172,6 @@ def whitened(noise: Noise, x: Array) -> Array:
 
 
 def relative(noise: Noise, error: Array) -> Array:
-    """An `error` variance [B,M,K,O,F] after whitening. An estimate's error has the noise's colour."""
+    """An `error` variance [B,M,K,O,F] after whitening, if it has the noise's colour."""
     xp = library(error)
     return error * xp.cast(1 / variances(noise), real_dtype(error))[:, :, None, None]

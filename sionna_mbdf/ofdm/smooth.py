@@ -16,7 +16,7 @@ _LEAST_NOISE = 1e-8  # relative to the pilots' power, so that the covariances ca
 
 
 def estimate(t: Tables, index: Indices, z: Array, noise: Array) -> tuple[Array, Array]:
-    """The channel and its error variance [B,M,K,O,F], from pilots [B,K,M,P,n] of `noise` [B,K,M]."""
+    """The channel and its error [B,M,K,O,F], from pilots [B,K,M,P,n] with `noise` [B,K,M]."""
     xp = library(z)
     power = xp.mean(abs2(z), (2, 3, 4))[..., None]
     power = power + 1e-3 * (xp.sum(xp.abs(t.leaks), 0) @ power)  # with what `unmix` adds

@@ -24,8 +24,9 @@ from ..engines.arrays import (
 )
 from . import noise as noises
 from .noise import Noise
+from .slots import SlotModel
 
-_TERMS = 3
+_TERMS = 3  # φ is a constant, a slope and a bend
 _REACH = 4  # of the window, in cells on either side
 # Decisions fit part of the channel's error, so only this share of it shows in their residuals.
 _DOUBT_SHARE = 0.3
@@ -35,8 +36,8 @@ _DOUBT_FACTOR = 2.0
 _OVERSHOOT = 0.3
 # The first guess of each term's prior, over the channel's power, with one pilot time.
 _UNSEEN_MOTION = (0.003, 0.1, 0.01)
-_LEAST_NOISE = 1e-10  # relative to the received power
 _LEAST_SHARE = 1e-3  # the same with several, where the estimate has a variance for motion
+_LEAST_NOISE = 1e-10  # relative to the received power
 
 
 class Track(NamedTuple):
@@ -109,88 +110,96 @@ def _window(h: Array, size: int) -> tuple[Array, Array]:
     return ramp, xp.exp(-0.5 * (lags / width) ** 2)
 
 
-def step(
-    y: Array, first: Array, old: Track, symbols: tuple[Array, Array], pilots: tuple[Array, ...]
-) -> Track:
+def step(y: Array, first: Array, old: Track, x: Array, variance: Array, model: SlotModel) -> Track:
     """The next track, from `y` [B,M,O,F] and the pilots' estimate `first`.
 
-    `symbols` are the means and variances [B,K,O,F] of all that was sent. `pilots` holds the pilot
-    times, and the mask [O,F] of the elements that the estimate `first` has not used.
+    `x` and `variance` [B,K,O,F] are the moments of all symbols that were sent.
     """
-    xp, (x, variance), (pilot_times, unused) = library(y), symbols, pilots
-    (_, antennas, streams, count, carriers), real = first.shape, real_dtype(y)
-    size, (lag, basis) = noises.cell_size(antennas), _basis(pilot_times, count)
-    variance, power = xp.cast(variance, "float64"), _power(old.h, old.noise)
+    xp, size = library(y), noises.cell_size(y.shape[1])
+    lag, basis = _basis(model.times, y.shape[2])
+    variance, energy = (xp.cast(a, "float64") for a in (variance, abs2(x)))
+    power = _power(old.h, old.noise)
     unsure = 1 + xp.sum(_DOUBT_SHARE * old.doubt + power[:, :, None] * variance, 1)
-    weight = xp.constant(unused, power) / unsure  # [B,O,F]
+    weight = xp.constant(model.is_data[0] * 1.0, power) / unsure  # `first` has used the pilots
 
     def residual(h: Array) -> Array:
         return y - xp.sum(h * x[:, None], 2)
 
     def turned(offset: Array) -> Array:
-        turns = phasor(offset[..., None] * xp.constant(lag, offset))
-        return first * xp.cast(turns, complex_dtype(real))[:, None, :, :, None]
+        turns = phasor(offset[..., None] * xp.constant(lag, offset))[:, None, :, :, None]
+        return first * xp.cast(turns, complex_dtype(real_dtype(y)))
 
     # A Gauss-Newton step for the frequency offsets.
-    h = turned(old.offset)
+    h, lags = turned(old.offset), xp.constant(lag[:, None], power)
     matched = noises.transformed(old.noise.whitener @ old.noise.whitener, residual(h))
-    matched = xp.imag(xp.sum(xp.conj(h) * matched[:, :, None], 1) * xp.conj(x))
-    lags, energy = xp.constant(lag[:, None], power), xp.cast(abs2(x), "float64")
-    pull = xp.cast(matched, "float64") / old.noise.boost[:, None, None]
-    pull = xp.sum(pull * (weight * lags)[:, None], (2, 3))
-    stiffness = antennas * xp.sum(power[:, :, None] * energy * (weight * lags**2)[:, None], (2, 3))
-    offset = old.offset + pull / (stiffness + 1.0)
+    pull = xp.cast(xp.imag(xp.sum(xp.conj(h) * matched[:, :, None], 1) * xp.conj(x)), "float64")
+    pull = xp.sum(pull * (weight * lags / old.noise.boost[:, None])[:, None], (2, 3))
+    stiffness = xp.sum(power[:, :, None] * energy * (weight * lags**2)[:, None], (2, 3))
+    offset = old.offset + pull / (y.shape[1] * stiffness + 1.0)
     h = turned(offset)
 
-    # The corrections are a weighted ridge regression on the symbols times φ.
-    ramp, window = _window(first, size)
-    ramp, root = xp.cast(ramp, complex_dtype(real)), xp.sqrt(weight)[:, None]
-    shapes = xp.constant(basis[:, None, :, None], power)
-    regressors = times((x * ramp[:, :, None])[:, None], shapes * root[:, None])
-    regressors = noises.to_cells(
-        xp.reshape(regressors, (-1, _TERMS * streams, count, carriers)), size
-    )
-    observed = noises.to_cells(times(residual(h), root), size)
-    both = xp.concatenate([regressors, observed], axis=2) @ adjoint(regressors)
-    window = xp.complex(window[..., None, None, None])
-    both = noises.windowed(xp.cast(both, "complex128"), [window[i] for i in range(2 * _REACH + 1)])
-    prior = xp.reshape(old.prior, (-1, old.prior.shape[1], _TERMS * streams))
-    eye = xp.constant(np.eye(_TERMS * streams), power)
-    load = eye * (1 / (prior[..., None] + 1e-9) + 1e-12)
-    inverse = xp.inv(both[:, :, : _TERMS * streams] + xp.complex(load))
-    delta = both[:, :, _TERMS * streams :] @ inverse  # [B,C,M,terms·K]
-    left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), (-1, *old.prior.shape[1:]))
-    found = xp.mean(abs2(old.noise.whitener @ delta), 2)
-    found = xp.reshape(found, (-1, *old.prior.shape[1:])) + left
-    near = noises.gaussian(4.0, found.shape[1])
-    prior = noises.windowed(found, near) / noises.windowed(xp.ones_like(found[:1]), near)
-
-    delta = xp.reshape(
-        xp.cast(delta, complex_dtype(real)), (-1, delta.shape[1], antennas, _TERMS, streams)
-    )
-    delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
-    shapes = xp.constant(basis.T.astype(complex_dtype(real)), power)
-    h = h + shapes @ (delta * ramp[:, None, :, None])
+    correction, left, prior = _regression(residual(h), x, weight, basis, first, old)
+    h = h + correction
     h = h + (h - old.h) * _OVERSHOOT
-    doubt = _doubt(left, pilot_times, first.shape, size)
+    doubt = _doubt(left, model.times, first.shape, size)
 
     # The noise is what is left, but for the share of the channel's error.
     scale = 1 / xp.sqrt(1 + _DOUBT_SHARE * xp.sum(doubt * energy, 1, True))
-    least = _LEAST_NOISE * xp.mean(abs2(y), 2)
-    noise = noises.learn(times(residual(h), scale), least)
+    noise = noises.learn(times(residual(h), scale), _LEAST_NOISE * xp.mean(abs2(y), 2))
     # Powers keep their size, and so change relative to the noise.
     change = xp.sum(_power(h, noise), 1) / (xp.sum(power, 1) + 1e-30)
     prior = prior * _cell_mean(change[:, None], size)[..., None]
     return Track(h, _DOUBT_FACTOR * doubt * change[:, None, None], noise, offset, prior)
 
 
+def _regression(
+    residual: Array, x: Array, weight: Array, basis: np.ndarray, first: Array, old: Track
+) -> tuple[Array, Array, Array]:
+    """A weighted ridge regression of the `residual` on the symbols times φ.
+
+    Returns Σ φ_j·Δ_j on the grid, and the error variance and the new prior of each Δ.
+    """
+    xp, (_, antennas, streams, count, carriers) = library(x), first.shape
+    size, unknowns = noises.cell_size(antennas), _TERMS * streams
+    dtype, (ramp, window) = complex_dtype(real_dtype(x)), _window(first, size)
+    ramp, root = xp.cast(ramp, dtype), xp.sqrt(weight)[:, None]
+    shapes = xp.constant(basis[:, None, :, None], weight) * root[:, None]
+    regressors = times((x * ramp[:, :, None])[:, None], shapes)
+    regressors = noises.to_cells(xp.reshape(regressors, (-1, unknowns, count, carriers)), size)
+    observed = noises.to_cells(times(residual, root), size)
+    sums = xp.cast(
+        xp.concatenate([regressors, observed], axis=2) @ adjoint(regressors), "complex128"
+    )
+    window = xp.complex(window[..., None, None, None])
+    sums = noises.windowed(sums, [window[i] for i in range(2 * _REACH + 1)])
+    eye = xp.constant(np.eye(unknowns), weight)
+    prior = xp.reshape(old.prior, (-1, old.prior.shape[1], unknowns, 1))
+    inverse = xp.inv(sums[:, :, :unknowns] + xp.complex(eye * (1 / (prior + 1e-9) + 1e-12)))
+    delta = sums[:, :, unknowns:] @ inverse  # [B,C,M,terms·K]
+
+    by_term = -1, *old.prior.shape[1:]
+    left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), by_term)
+    found = xp.reshape(xp.mean(abs2(old.noise.whitener @ delta), 2), by_term) + left
+    near = noises.gaussian(4.0, found.shape[1])
+    prior = noises.windowed(found, near) / noises.windowed(xp.ones_like(found[:1]), near)
+
+    delta = xp.reshape(xp.cast(delta, dtype), (-1, delta.shape[1], antennas, _TERMS, streams))
+    delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
+    return (
+        xp.constant(basis.T.astype(dtype), weight) @ (delta * ramp[:, None, :, None]),
+        left,
+        prior,
+    )
+
+
 def soft_symbols(llr: Array) -> tuple[Array, Array]:
     """The mean and the variance [...] of QAM symbols with independent bits of LLRs [...,m]."""
     xp, num_bits = library(llr), llr.shape[-1]
-    signs, mean, square = xp.tanh(llr * -0.5), 0.0, 0.0
+    signs = xp.tanh(llr * -0.5)
+    mean = square = xp.zeros_like(signs[..., :2])
     for i in range(num_bits // 2):  # TS 38.211, 5.1: a level is ±(2ⁿ ∓ (2ⁿ⁻¹ ∓ ...)) on each axis
         step_, own = 2.0**i, signs[..., num_bits - 2 * i - 2 : num_bits - 2 * i]
-        mean, square = own * (step_ - mean), step_**2 - 2 * step_ * mean + square + 0 * own
+        mean, square = own * (step_ - mean), step_**2 - 2 * step_ * mean + square
     energy = 2 * (2**num_bits - 1) / 3
     variance = xp.maximum(xp.sum(square - mean * mean, -1), 0.0) / energy
     mean = mean / math.sqrt(energy)

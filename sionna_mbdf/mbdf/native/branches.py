@@ -89,7 +89,7 @@ class Factoriser:
     def fill(
         self,
         branch: Branch,
-        stream_beta: Callable[[Value], Value],
+        stream_beta: Callable[[Value], Any],
         order: Array | Value,
         num_weakest: Any = 0,
     ) -> None:
