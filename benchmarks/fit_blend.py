@@ -126,7 +126,7 @@ def record(rng: np.random.Generator) -> np.ndarray:
     errors = 1.5 if "evm" in options else 3.0 if "understated" in options else 0.0
     parts = (
         out[..., :NUM_FEATURES],
-        np.tile([equations.branch_beta(beta, search), errors], (count, streams, 1)),
+        np.tile([equations.branch_beta(beta, beta, search), errors], (count, streams, 1)),
         bits,
     )
     return np.concatenate([x.reshape(symbols.size, -1) for x in parts], 1, dtype=np.float32)

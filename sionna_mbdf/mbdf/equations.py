@@ -5,11 +5,22 @@ error variance A. `docs/algorithm.md` derives the formulas and lists their sourc
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.elementwise import Number, cast, clip, exp, maximum, minimum, stop_gradient, where
+from ..engines.elementwise import (
+    Number,
+    cast,
+    clip,
+    exp,
+    log,
+    maximum,
+    minimum,
+    stop_gradient,
+    where,
+)
 from .plan import (
     DOUBTFUL_MISFIT,
     EP_DAMPING,
@@ -24,6 +35,7 @@ from .plan import (
 
 WIDE = "float64"
 THETA_RATE = 10.0
+_SOFTNESS = 0.2  # the difference in θ at which a branch counts e times less in `common_beta`
 
 
 class Cavity(NamedTuple):
@@ -46,19 +58,35 @@ def beta(theta: Number) -> Number:
     return stop_gradient(exact) + (smooth - stop_gradient(smooth))
 
 
-def distortion(beta: Number) -> Number:
-    """The share of a stream's energy that counts as noise along its channel: its EVM².
+def common_beta(average: Callable[[Callable[[Number], Number]], Number]) -> Number:
+    """The β that the branches share. `average(f)` is the mean of f(θ) over them.
 
-    A decision leaves the variance 1 − β, which is split into β(1 − β) + (1 − β)². The first part
-    is common to all branches, so their scores stay comparable, and the linear estimate, EP and the
-    priors all see it. It vanishes at β = 0, which thus stays linear MMSE.
+    It is that of a soft minimum of θ: their mean where they are alike. Where they are far apart,
+    the branch that trusts most shows how little distortion there is.
     """
-    return beta * (1.0 - beta)
+    mean = average(lambda theta: theta)
+    return beta(mean - log(average(lambda theta: exp((mean - theta) / _SOFTNESS))) * _SOFTNESS)
 
 
-def branch_beta(beta: Number, search: Search) -> Number:
-    """The feedback weight that leaves the second part, (1 − β)², beside the `distortion`."""
-    return beta if search.is_plain else beta * (2.0 - beta)
+def noise_share(beta: Number) -> Number:
+    """How much of the variance 1 − β that a decision leaves counts as noise along its channel.
+
+    That part is the stream's EVM². It is common to all branches, so their scores stay comparable,
+    and the linear estimate, EP and the priors all see it. Near β = 1 it is nearly all. Below 0.9,
+    far beyond any transmitter's EVM, it fades out, so that β = 0 stays linear MMSE.
+    """
+    rise = clip((beta - 0.8) * 10.0, 0.0, 1.0)
+    return beta * rise * rise * (3.0 - 2.0 * rise)
+
+
+def distortion(beta: Number) -> Number:
+    """The share of a stream's energy that is noise."""
+    return (1.0 - beta) * noise_share(beta)
+
+
+def branch_beta(beta: Number, common: Number, search: Search) -> Number:
+    """The feedback weight for what the `distortion` of the branches' `common` β has left."""
+    return beta if search.is_plain else beta + (1.0 - beta) * noise_share(common)
 
 
 def distortion_step(power: Number, variance: Number) -> tuple[Number, Number]:

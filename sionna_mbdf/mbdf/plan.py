@@ -71,7 +71,7 @@ class Search:
 
     Without `num_survivors`, one branch may keep `extra_survivors`. A branch with survivors tries
     all points of its first `num_exhaustive` streams. With `may_merge`, many streams are searched
-    by a single branch with survivors: it is then `merged`, and has the mean θ of all branches.
+    by a single branch with survivors: it is then `merged`, and has the common β of all branches.
     """
 
     run_time: ClassVar = ("list_weight",)

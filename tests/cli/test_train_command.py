@@ -91,7 +91,8 @@ def test_harmful_training_hands_over_the_untrained_weights(tmp_path, capsys):
 def test_a_channel_file_is_learned_on_and_a_scale_can_stay_fixed(tmp_path):
     np.save(tmp_path / "h.npy", gaussian(np.random.default_rng(0), 50, 2, 2))
     detector = "mbdf:noise_scale=2,train_noise_scale=false"
-    path, curves = train(tmp_path, f"--channel {tmp_path / 'h.npy'} --detector {detector} {SMALL}")
+    flags = f"--channel {tmp_path / 'h.npy'} --detector {detector}"
+    path, curves = train(tmp_path, f"{flags} {SMALL} --steps 30")
     assert curves["after"][30].bit_errors < 0.8 * curves["before"][30].bit_errors
     assert json.loads(path.read_text())["noise_scale"] == 2
 

@@ -27,7 +27,7 @@ INPUTS = [x.astype(np.complex64) for x in draw(3001).inputs]
 
 def detect(num_threads, inputs=INPUTS):
     out, weights = np.empty((len(inputs[0]), 4, 4), np.float32), Weights(np.zeros(4))
-    vectors.detect(Options(PLAN, weights), [*inputs, None, None], out, num_threads)
+    vectors.detect(Options(PLAN, weights, np.int64(4)), [*inputs, None, None], out, num_threads)
     return out
 
 
@@ -102,7 +102,8 @@ from sionna_mbdf.mbdf.plan import *
 size = int(sys.argv[1])
 plan = Plan(Search(4, 1, None, False), Geometry("qam", 2), Format(True, True, False, True, 30.0, "float32"))
 h, out = np.eye(size, dtype=np.complex64), np.empty((size, 2), np.float32)
-vectors.detect(Options(plan, Weights(np.zeros(1))), [h[0] * 0 + 1 - 1j, h, h, None, None], out, 1)
+options = Options(plan, Weights(np.zeros(1)), np.int64(1))
+vectors.detect(options, [h[0] * 0 + 1 - 1j, h, h, None, None], out, 1)
 print(*out.ravel()[-2:])
 """  # noqa: E501
 

@@ -155,6 +155,8 @@ def test_every_import_and_argument_of_the_last_release_is_there():
             before = [
                 [*x[:2], None] if x[0] in ("max_batches", "iterations") else x for x in before
             ]
+        if name == "MBDFDetector":  # this now follows the constellation, unless it is given
+            before = [[*x[:2], None] if x[0] == "num_stages" else x for x in before]
         assert {x[0]: x[2] for x in before}.items() <= {x[0]: x[2] for x in now}.items(), path
 
 

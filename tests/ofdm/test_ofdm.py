@@ -278,6 +278,8 @@ def test_round_trip_through_a_keras_file(kind, tmp_path):
         "detector",
         "detector/ordering",
         "detector/vars/0",
+        "detector/vars/llr_scale",
+        "detector/vars/noise_scale",
     ]
 
 

@@ -21,8 +21,10 @@ def exact_filters(h, s, stream, decided, beta):
 
 
 def split_beta(h, s, beta):
-    """The noise covariance with the distortion β(1 − β), and the β that leaves (1 − β)²."""
-    return s + (h * beta * (1 - beta)) @ h.conj().T, 1 - (1 - beta) ** 2
+    """The noise covariance with the distortion of docs/algorithm.md, and the β that is left."""
+    t = np.interp(beta, [0.8, 0.9], [0, 1])
+    distortion = beta * (1 - beta) * (3 * t**2 - 2 * t**3)
+    return s + (h * distortion) @ h.conj().T, beta + distortion
 
 
 def decision_feedback(y, h, s, points, order, beta, first=None):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...engines.simd import Array, Value, cast, exp, loop, minimum, pick, scratch, var
+from ...engines.simd import Array, Value, cast, exp, loop, minimum, pick, scratch, total
 from .. import equations
 from ..blend import FITTED_WEIGHTS
 from ..equations import WIDE
@@ -44,13 +44,16 @@ class Feedback:
         self._common, self._branches = scratch(columns, WIDE), scratch((rows, columns), WIDE)
         self._distortion = scratch(columns, WIDE)
         for k in loop(columns):
-            summed = var(0.0, WIDE)
+
+            def own(i: Value, k: Value = k) -> Value:
+                return cast(theta[i, k] if self._per_stream else theta[i], WIDE)
+
+            beta = equations.common_beta(
+                lambda f: total(rows, lambda i: f(own(i))) / cast(rows, WIDE)
+            )
             for i in loop(rows):
-                own = cast(theta[i, k] if self._per_stream else theta[i], WIDE)
-                self._branches[i, k] = equations.branch_beta(equations.beta(own), search)
-                summed += own
-            beta = equations.beta(summed / cast(rows, WIDE))
-            self._common[k] = equations.branch_beta(beta, search)
+                self._branches[i, k] = equations.branch_beta(equations.beta(own(i)), beta, search)
+            self._common[k] = equations.branch_beta(beta, beta, search)
             self._distortion[k] = equations.distortion(beta)
 
     def _of_stream(self, values: Array, k: Any) -> Value:
@@ -61,7 +64,7 @@ class Feedback:
         return self._of_stream(self._distortion, k)
 
     def common(self, k: Any) -> Value:
-        """The feedback weight of stream `k` outside the branches: that of their mean θ."""
+        """The feedback weight of stream `k` outside the branches: see `equations.common_beta`."""
         return self._of_stream(self._common, k)
 
     def of_branch(self, index: Value) -> Callable[[Any], Value]:

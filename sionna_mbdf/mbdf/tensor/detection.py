@@ -23,7 +23,7 @@ class Feedback(NamedTuple):
     """β in float64. The first axis counts the streams, or has the size 1."""
 
     distortion: Tensor  # see `equations.distortion`
-    common: Tensor  # the feedback weight outside the branches: that of their mean θ
+    common: Tensor  # the feedback weight outside the branches: see `equations.common_beta`
     branches: Tensor  # [K or 1,L]
 
 
@@ -31,12 +31,11 @@ class Feedback(NamedTuple):
 def _feedback(theta: Tensor, search: Search, num_branches: int) -> Feedback:
     theta = ops.cast(theta, equations.WIDE)
     theta = theta[None] if len(theta.shape) == 3 else ops.swapaxes(theta, 0, 1)
-    mean = ops.mean(theta, axis=1)
-    own = mean[:, None] if search.merged else theta
-    own = ops.broadcast_to(own, (mean.shape[0], num_branches, 1, 1))
-    beta = equations.beta(mean)
-    weights = (equations.branch_beta(x, search) for x in (beta, equations.beta(own)))
-    return Feedback(equations.distortion(beta), *weights)
+    beta = equations.common_beta(lambda f: ops.mean(f(theta), axis=1, keepdims=True))
+    own = beta if search.merged else equations.beta(theta)
+    own = ops.broadcast_to(own, (theta.shape[0], num_branches, 1, 1))
+    branches, beta = equations.branch_beta(own, beta, search), beta[:, 0]
+    return Feedback(equations.distortion(beta), equations.branch_beta(beta, beta, search), branches)
 
 
 def detect(
