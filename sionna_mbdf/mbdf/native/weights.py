@@ -42,17 +42,18 @@ class Feedback:
         self._merged, self._per_stream = search.merged, len(theta.shape) == 2
         rows, columns = theta.shape[0], theta.shape[1] if self._per_stream else 1
         self._common, self._branches = scratch(columns, WIDE), scratch((rows, columns), WIDE)
-        self._distortion = scratch(columns, WIDE)
+        self._distortion, weights = scratch(columns, WIDE), scratch(rows, WIDE)
+
+        def average(function: Callable[[Value], Value]) -> Value:
+            return total(rows, lambda i: function(weights[i])) / cast(rows, WIDE)
+
         for k in loop(columns):
-
-            def own(i: Value, k: Value = k) -> Value:
-                return cast(theta[i, k] if self._per_stream else theta[i], WIDE)
-
-            beta = equations.common_beta(
-                lambda f: total(rows, lambda i: f(own(i))) / cast(rows, WIDE)
-            )
             for i in loop(rows):
-                self._branches[i, k] = equations.branch_beta(equations.beta(own(i)), beta, search)
+                weights[i] = theta[i, k] if self._per_stream else theta[i]
+            beta = equations.common_beta(average)
+            for i in loop(rows):
+                own = equations.beta(weights[i])
+                self._branches[i, k] = equations.branch_beta(own, beta, search)
             self._common[k] = equations.branch_beta(beta, beta, search)
             self._distortion[k] = equations.distortion(beta)
 
