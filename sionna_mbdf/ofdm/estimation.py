@@ -72,7 +72,7 @@ class Model:
     def quick(self, raw: Array, told: Array | None, dtype: str) -> Estimate:
         """The local model alone, for a smooth channel. It takes a fraction of the time."""
         xp, (z, unit, valid) = library(raw), self._normalised(raw, dtype)
-        found = local.fit(self.combs, self._bank(False), z)
+        found = local.fit(self.combs, self._bank(False, dtype), z)
         leverage = xp.mean(found.leverage, -1)
         miss = xp.cast(xp.mean(abs2(found.miss), (3, 4)), "float64") * (1 - leverage)
         noise = self._pooled(miss, unit, told) * unit[..., 0, 0]
@@ -106,8 +106,8 @@ class Model:
         h = xp.cast(times(h, xp.sqrt(scale)), complex_dtype(dtype))
         return self._result(h, xp.cast(error * scale, dtype), noise * unit[..., 0, 0], valid)
 
-    def _bank(self, with_steps: bool) -> local.Bank:
-        return local.bank(self._count, self.combs.spacing, with_steps)
+    def _bank(self, with_steps: bool, dtype: str = "float64") -> local.Bank:
+        return local.bank(self._count, self.combs.spacing, with_steps, dtype)
 
     def _on(self, like: Array) -> pilots.Tables:
         return pilots.Tables(*(library(like).constant(x, like) for x in self._tables))

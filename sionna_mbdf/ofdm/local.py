@@ -44,8 +44,8 @@ class Fit(NamedTuple):
     leverage: Array  # [B,K,1,n]
 
 
-@functools.lru_cache(64)
-def bank(count: int, spacing: int, with_steps: bool) -> Bank:
+@functools.lru_cache(16)
+def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     """The filters for a comb. Those `with_steps` include windows that end at an edge."""
     own = np.arange(math.ceil(count / _CHUNK) * _CHUNK).reshape(-1, _CHUNK, 1)
     others = own[:, :1] + np.arange(-_CHUNK, 2 * _CHUNK)
@@ -76,9 +76,9 @@ def bank(count: int, spacing: int, with_steps: bool) -> Bank:
     near = np.exp(-0.5 * (lag / _NEIGHBOURHOOD) ** 2) * exists
     return Bank(
         np.clip(others[:, 0], 0, count - 1),
-        np.ascontiguousarray(taps.reshape(len(own), 3 * _CHUNK, -1)),
+        np.ascontiguousarray(taps.reshape(len(own), 3 * _CHUNK, -1), dtype),
         leverage.reshape(len(windows), -1)[:, :count],
-        np.ascontiguousarray((near / near.sum(-1, keepdims=True)).swapaxes(1, 2)),
+        np.ascontiguousarray((near / near.sum(-1, keepdims=True)).swapaxes(1, 2), dtype),
     )
 
 
@@ -86,7 +86,7 @@ def _filtered(x: Array, inputs: np.ndarray, taps: np.ndarray) -> Array:
     """[J,rows,columns of `taps`] from real `x` [...,n]."""
     xp = library(x)
     rows = xp.swapaxes(xp.take(xp.reshape(x, (-1, x.shape[-1])), inputs, 1), 0, 1)
-    return rows @ xp.constant(taps.astype(real_dtype(x), copy=False), x)
+    return rows @ xp.constant(taps, x)
 
 
 def _unchunked(x: Array, count: int) -> Array:
