@@ -19,8 +19,6 @@ from sionna_mbdf.studies.links.trainer import Plan, Trainer, with_weights
 VECTORS, SEEDS = 4096, 5
 BEST_READING = "published:filter_rule=scaled,selection=summed_immse"
 COARSE = (0.5, 0.65, 0.75, 0.85, 0.92, 1)
-FINE = (0.98, 0.985, 0.99, 0.995, 0.999, 1)
-STALE = {"channel": "tdl-b", "speed": 40, "csi": "nearest", "code": "ldpc", "rate": 0.5}
 
 
 def stale_row(name: str, db: float) -> list[Any]:
@@ -96,11 +94,6 @@ def published() -> None:
     gains(COARSE, (BEST_READING, qpsk, 12), (BEST_READING, qpsk, 16), (selecting, qpsk, 12))
 
 
-def branches() -> None:
-    """Bit errors or, with a code, lost blocks of `MBDFDetector`."""
-    gains(FINE, ("mbdf", {}, 17), ("mbdf", {"evm": 0.125}, 30), ("mbdf", STALE, 30))
-
-
 def iterative() -> None:
     """Bit errors and lost blocks with a correct model."""
     print_table(["Link", "Loss", "3 untrained", "3 trained", "5 untrained", "Feedback weights"])
@@ -118,7 +111,7 @@ def iterative() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (stale, published, branches, iterative)}
+    tables = {table.__name__: table for table in (stale, published, iterative)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     for name in parser.parse_args().tables:
