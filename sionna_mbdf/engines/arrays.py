@@ -239,10 +239,7 @@ def run(
 
     def tensor_fn(*tensors: Array) -> list[Array]:
         with backend.scope(tensors[0]):
-            found = function(*tensors)
-            return [
-                ops.broadcast_to(x, shape) for x, (shape, _) in zip(found, outputs, strict=True)
-            ]
+            return list(function(*tensors))
 
     def native_fn(*arrays: np.ndarray) -> None:
         with _serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input

@@ -68,25 +68,31 @@ def common_beta(average: Callable[[Callable[[Number], Number]], Number]) -> Numb
     return beta(mean - log(average(lambda theta: exp((mean - theta) / _SOFTNESS))) * _SOFTNESS)
 
 
-def noise_share(beta: Number) -> Number:
+def noise_share(beta: Number, common: Number) -> Number:
     """How much of the variance 1 − β that a decision leaves counts as noise along its channel.
 
     That part is the stream's EVM². It is common to all branches, so their scores stay comparable,
     and the linear estimate, EP and the priors all see it. Near β = 1 it is nearly all. Below 0.9,
-    far beyond any transmitter's EVM, it fades out, so that β = 0 stays linear MMSE.
+    far beyond any transmitter's EVM, it fades out, so that β = 0 stays linear MMSE. It does so for
+    a branch's own β and for the branches' `common` one.
     """
-    rise = clip((beta - 0.8) * 10.0, 0.0, 1.0)
-    return beta * rise * rise * (3.0 - 2.0 * rise)
+    return beta * _fade(beta) * _fade(common)
+
+
+def _fade(beta: Number) -> Number:
+    """A smooth step from 0 at β = 0.82 to 1 at β = 0.9."""
+    rise = clip((beta - 0.82) * 12.5, 0.0, 1.0)
+    return rise * rise * (3.0 - 2.0 * rise)
 
 
 def distortion(beta: Number) -> Number:
     """The share of a stream's energy that is noise."""
-    return (1.0 - beta) * noise_share(beta)
+    return (1.0 - beta) * noise_share(beta, beta)
 
 
 def branch_beta(beta: Number, common: Number, search: Search) -> Number:
     """The feedback weight for what the `distortion` of the branches' `common` β has left."""
-    return beta if search.is_plain else beta + (1.0 - beta) * noise_share(common)
+    return beta if search.is_plain else beta + (1.0 - beta) * noise_share(beta, common)
 
 
 def distortion_step(power: Number, variance: Number) -> tuple[Number, Number]:

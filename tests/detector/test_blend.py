@@ -45,7 +45,7 @@ def test_the_blend_follows_its_equations_with_a_prior(engine):
         assert_allclose(llrs, expected.clip(-30, 30), atol=1e-6)
 
 
-@pytest.mark.parametrize("beta", [0.5, 0.83, 0.95])
+@pytest.mark.parametrize("beta", [0.5, 0.86, 0.95])
 def test_the_blend_follows_its_equations_with_any_beta(engine, beta):
     link, order = draw(10, snr_db=12), [2, 0, 3, 1]
     found = double(4, ordering=[order], num_candidates=16, beta=beta)(*link.inputs)

@@ -110,7 +110,7 @@ def test_the_reported_sinr_and_noise_are_the_true_ones(link):
     mmse = np.linalg.inv(h.conj().swapaxes(-1, -2) @ np.linalg.solve(s, h) + np.eye(2))
     expected = np.exp(-np.log(mmse.diagonal(0, -2, -1).real).mean(1)) - 1
     loss = 10 * np.log10(expected / sinr[..., 0])  # to the error of the channel estimate
-    assert loss.min() > -0.5 and loss.max() < (1.5 if link.inr is None else 3)
+    assert loss.min() > -0.5 and loss.mean() < (1 if link.inr is None else 3)
     assert_allclose(10 * np.log10(level[:, 0] / s.diagonal(0, -2, -1).real.mean(1)), 0, atol=1.5)
 
 

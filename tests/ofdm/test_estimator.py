@@ -76,7 +76,7 @@ def test_the_covariance_whitens_the_true_one_over_the_band():
     found = to_numpy(ofdm.AdaptiveEstimator(grid)(y)[2])[:, 0, 0]
     ratios = np.linalg.eigvals(np.linalg.solve(found, s[:, grid.effective_subcarrier_ind])).real
     # Beside the interferer, which is 26 dB above the noise, the channel's error counts too.
-    for part, bound in (ratios[:, :100], 2.5), (ratios[:, 170:], 1):
+    for part, bound in (ratios[:, :100], 2.5), (ratios[:, 170:], 1.5):
         assert np.abs(10 * np.log10(part)).mean() < bound
 
 

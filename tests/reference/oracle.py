@@ -22,8 +22,8 @@ def exact_filters(h, s, stream, decided, beta):
 
 def split_beta(h, s, beta):
     """The noise covariance with the distortion of docs/algorithm.md, and the β that is left."""
-    t = np.interp(beta, [0.8, 0.9], [0, 1])
-    distortion = beta * (1 - beta) * (3 * t**2 - 2 * t**3)
+    t = np.interp(beta, [0.82, 0.9], [0, 1])
+    distortion = beta * (1 - beta) * (3 * t**2 - 2 * t**3) ** 2
     return s + (h * distortion) @ h.conj().T, beta + distortion
 
 

@@ -8,6 +8,7 @@ from support import tensor, to_numpy
 
 from sionna_mbdf import backend, studies
 from sionna_mbdf.nr import PUSCHReceiver
+from sionna_mbdf.ofdm import AdaptiveInterpolator
 from sionna_mbdf.studies.links import choices, comparison, detectors, pusch, settings
 from sionna_mbdf.studies.sweeps.batches import seeded
 
@@ -156,6 +157,8 @@ def test_the_preset_counts_the_errors_of_the_pusch_receiver(monkeypatch):
         draw, y, _, no = observed(link, 0, monkeypatch)
     quick = {"mode": "eager", "max_batches": 1, "timing": False, "progress": False}
     curves = studies.compare("mbdf", [0], **options | quick).curves
+    grid = built[0].resource_grid
+    estimator = nr.PUSCHLSChannelEstimator(grid, 1, 1, 2, interpolator=AdaptiveInterpolator(grid))
     for passes, curve in ((1, "mbdf, pass 1"), (4, "mbdf")):
-        decided = PUSCHReceiver(built[0], num_iter=passes)(y, no)
+        decided = PUSCHReceiver(built[0], estimator, num_iter=passes)(y, no)
         assert curves[curve][0].block_errors == studies.count(draw.bits, decided).block_errors > 0

@@ -34,7 +34,7 @@ def sanitised(estimate: Posterior) -> Posterior:
 
 
 def _greedy(estimate: Posterior, first: Tensor) -> Tensor:
-    beta = lanes.constant(np.ones(first.shape[0]), estimate.error)
+    beta = lanes.constant(np.ones((1, first.shape[0])), estimate.error)
     return ops.stack([place.stream for place in branches.factorise(estimate, beta, first)], axis=1)
 
 
