@@ -6,14 +6,13 @@ real factor on a complex array goes through `complex` first.
 """
 
 import contextlib
-import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from keras import ops
-from scipy import special
+from scipy.linalg import blas
 from threadpoolctl import ThreadpoolController
 
 from .. import backend
@@ -29,9 +28,6 @@ class _NumPy:
         setattr(self, name, getattr(np, name))
         return getattr(self, name)
 
-    einsum = staticmethod(functools.partial(np.einsum, optimize=True))
-    weighted_sum = staticmethod(np.einsum)  # for one that is no product of matrices
-    logsumexp = staticmethod(special.logsumexp)
     inv = staticmethod(np.linalg.inv)
 
     def constant(self, values: Any, like: Array) -> Array:
@@ -44,7 +40,7 @@ class _NumPy:
     def complex(self, re: Array, im: Array = None) -> Array:
         if im is None:
             return re
-        z = np.empty(re.shape, _COMPLEX[re.dtype.name])
+        z = np.empty(re.shape, _COMPLEX[real_dtype(re)])
         z.real, z.imag = re, im
         return z
 
@@ -53,7 +49,7 @@ class _NumPy:
         return x.take(index, axis)
 
     def sum(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
-        return x.sum(axis, keepdims=keepdims)
+        return np.add.reduce(x, axis, keepdims=keepdims)
 
     def mean(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
         total = self.sum(x, axis, keepdims)
@@ -63,19 +59,31 @@ class _NumPy:
         weights = np.exp(x - x.max(axis, keepdims=True))
         return weights / self.sum(weights, axis, True)
 
+    def logsumexp(self, x: Array, axis: int, keepdims: bool = False) -> Array:
+        largest = x.max(axis, keepdims=True)
+        result = largest + np.log(self.sum(np.exp(x - largest), axis, True))
+        return result if keepdims else result.squeeze(axis)
+
     def stop_gradient(self, x: Array) -> Array:
         return x
 
+    def may_have(self, weights: Array) -> bool:
+        """False if all `weights` are known to be zero, so that what they weigh can be skipped."""
+        return bool(weights.any())
+
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         """Eigenvalues λ, none below zero, and V with V·f(λ)·Vᴴ = f(matrix)."""
-        values, vectors = np.linalg.eigh(
-            np.where(np.isfinite(matrix), matrix, 0)
-        )  # NaN would raise
+        finite = np.where(np.isfinite(matrix), matrix, 0)  # NaN would raise
+        values, vectors = np.linalg.eigh(finite)
         return np.maximum(values, 0), vectors
 
     def whitened(self, matrix: Array, columns: Array) -> Array:
-        """L⁻¹·columns for the Cholesky factor L of a real `matrix`."""
-        return np.linalg.inv(np.linalg.cholesky(matrix)) @ columns
+        """L⁻¹·columns for the Cholesky factor L of a `matrix` in float64."""
+        factors = np.linalg.cholesky(matrix).reshape(-1, *matrix.shape[-2:])
+        result = np.array(columns, order="C")
+        for factor, part in zip(factors, result.reshape(-1, *result.shape[-2:]), strict=True):
+            blas.dtrsm(1.0, factor.T, part.T, side=1, overwrite_b=True)  # BLAS sees the transposes
+        return result
 
 
 class _Keras:
@@ -83,8 +91,6 @@ class _Keras:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(ops, name)
-
-    weighted_sum = staticmethod(ops.einsum)
 
     def constant(self, values: Any, like: Array) -> Array:
         return backend.constant(values, np.asarray(values).dtype.name, like)
@@ -94,6 +100,9 @@ class _Keras:
 
     def complex(self, re: Array, im: Array = None) -> Array:
         return backend.join(re, ops.zeros_like(re) if im is None else im)
+
+    def may_have(self, weights: Array) -> bool:
+        return True
 
     def real(self, z: Array) -> Array:
         return backend.split(z)[0]
@@ -112,15 +121,13 @@ class _Keras:
         return self._by_parts(lambda part: ops.mean(part, axis, keepdims), x)
 
     def where(self, condition: Array, a: Array, b: Array) -> Array:
-        if not hasattr(a, "shape") or "complex" not in backend.dtype_of(a):
+        if not hasattr(a, "shape") or _is_real(a):
             return ops.where(condition, a, b)
         others = backend.split(b) if hasattr(b, "shape") else (b, b)
         return backend.join(*map(ops.where, [condition] * 2, backend.split(a), others))
 
     def _by_parts(self, function: Callable[[Array], Array], x: Array) -> Array:
-        if "complex" in backend.dtype_of(x):
-            return backend.join(*map(function, backend.split(x)))
-        return function(x)
+        return function(x) if _is_real(x) else backend.join(*map(function, backend.split(x)))
 
     def _as_real(self, matrix: Array) -> Array:
         """The real matrix of twice the size that acts on real parts above imaginary parts."""
@@ -128,7 +135,7 @@ class _Keras:
         return ops.concatenate([ops.concatenate(row, -1) for row in ([re, -im], [im, re])], -2)
 
     def inv(self, matrix: Array) -> Array:
-        if "complex" not in backend.dtype_of(matrix):
+        if _is_real(matrix):
             return ops.inv(matrix)
         columns = ops.inv(self._as_real(matrix))[..., : matrix.shape[-1]]
         return backend.join(*ops.split(columns, 2, axis=-2))
@@ -139,7 +146,7 @@ class _Keras:
         The gradient is that of first-order perturbation, with gap/(gap² + ε²) in place of 1/gap,
         so it stays finite where values tie.
         """
-        if "complex" in backend.dtype_of(matrix):
+        if not _is_real(matrix):
             values, vectors = self.eigh(self._as_real(matrix))
             return values, backend.join(*ops.split(vectors * 0.5**0.5, 2, axis=-2))
         matrix = ops.where(ops.isfinite(matrix), matrix, 0.0)
@@ -183,9 +190,14 @@ def angle(z: Array) -> Array:
 
 
 def times(z: Array, factor: Array) -> Array:
-    """Complex `z` times a real `factor`, in the precision of `z`."""
+    """`z`, which may be complex, times a real `factor`, in the precision of `z`."""
     xp = library(z)
-    return z * xp.complex(xp.cast(factor, real_dtype(z)))
+    factor = xp.cast(factor, real_dtype(z))
+    return z * (factor if xp is _NUMPY or _is_real(z) else xp.complex(factor))
+
+
+def _is_real(x: Array) -> bool:
+    return "complex" not in backend.dtype_of(x)
 
 
 def adjoint(matrix: Array) -> Array:
@@ -196,6 +208,8 @@ def adjoint(matrix: Array) -> Array:
 
 def real_dtype(z: Array) -> str:
     """The dtype of a real array, or of the parts of a complex one."""
+    if isinstance(z, np.ndarray):  # the name of a NumPy dtype takes microseconds
+        return "float32" if z.dtype.char in "fF" else "float64"
     return "float32" if backend.dtype_of(z) in ("complex64", "float32") else "float64"
 
 
@@ -244,8 +258,8 @@ def run(
     def native_fn(*arrays: np.ndarray) -> None:
         with _serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input
             results = function(*arrays[: len(inputs)])
-        for out, found in zip(arrays[len(inputs) :], results, strict=True):
-            out[...] = found
+        for out, result in zip(arrays[len(inputs) :], results, strict=True):
+            out[...] = result
 
     found = backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
     static = ([n if isinstance(n, int) else None for n in shape] for shape, _ in outputs)

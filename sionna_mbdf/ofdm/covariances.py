@@ -12,12 +12,13 @@ import numpy as np
 from ..engines.arrays import Array, library
 from .pilots import Tables
 
+_ROUNDS = 3  # of learning the delay profile; more would fit the noise
+
 
 def times_j(z: Array) -> Array:
     """The product with the imaginary unit."""
-    xp = library(z)
-    re, im = xp.split(z, 2, axis=2)
-    return xp.concatenate([-im, re], axis=2)
+    antennas = z.shape[2] // 2
+    return library(z).concatenate([-z[:, :, antennas:], z[:, :, :antennas]], axis=2)
 
 
 def by_parts(z: Array) -> Array:
@@ -26,31 +27,50 @@ def by_parts(z: Array) -> Array:
     return xp.concatenate([xp.real(z), xp.imag(z)], axis=2)
 
 
-def _rows(z: Array) -> Array:
+def as_rows(z: Array) -> Array:
     """[B,K,2M·P·W,R]"""
     return library(z).reshape(z, (-1, z.shape[1], math.prod(z.shape[2:-1]), z.shape[-1]))
 
 
-def _like(x: Array, z: Array) -> Array:
-    return library(x).reshape(x, (-1, *z.shape[1:-1], x.shape[-1]))
+def shaped_like(rows: Array, z: Array) -> Array:
+    """Undo `as_rows(z)` for `rows` of any length."""
+    return library(rows).reshape(rows, (-1, *z.shape[1:-1], rows.shape[-1]))
+
+
+def mixed(matrix: Array, z: Array, axis: int) -> Array:
+    """Σ_j matrix[...,i,j] · z[...,j,...] along an `axis` of `z`, with the earlier ones as batch."""
+    xp = library(z)
+    flat = xp.reshape(z, (-1, *z.shape[1 : axis + 1], math.prod(z.shape[axis + 1 :])))
+    return xp.reshape(matrix @ flat, (-1, *z.shape[1:]))
 
 
 def _transposed(x: Array) -> Array:
     return library(x).swapaxes(x, -1, -2)
 
 
+def _sum_of_squares(rows: Array) -> Array:
+    """[B,K,1,n] over the rows of [B,K,...,n]."""
+    return library(rows).einsum("bkrn,bkrn->bkn", rows, rows)[:, :, None]
+
+
 def _power(rows: Array) -> Array:
-    """The mean power [B,K,1,...] of the complex numbers in each column."""
-    return 2 * library(rows).mean(rows * rows, axis=2, keepdims=True)
+    """The mean power [B,K,1,n] of the complex numbers in each column."""
+    return _sum_of_squares(rows) * (2 / rows.shape[2])
 
 
-def first_profile(t: Tables, z: Array, size: int) -> tuple[Array, Array]:
+def _signal_covariance(t: Tables, profile: Array) -> Array:
+    """A·diag(γ)·Aᵀ, [B,K,R,R], for the dictionary A and the delay profile γ."""
+    root = t.dictionary * library(profile).sqrt(profile)
+    return root @ _transposed(root)
+
+
+def _first_profile(t: Tables, z: Array, size: int) -> tuple[Array, Array]:
     """A delay profile [B,K,1,D] to start from, and its total power, for `size` pilots a window.
 
     It is the periodogram, weighted by what is likely around the strongest path.
     """
     xp = library(z)
-    rows, looks = _rows(z), z.shape[2] // 2 * z.shape[4]
+    rows, looks = as_rows(z), z.shape[2] // 2 * z.shape[4]
     excess = xp.sum(_power(rows) - 1, axis=-1, keepdims=True) / size
     total = xp.maximum(excess, 0.1 / math.sqrt(looks * z.shape[3] * size))
     seen = _power(rows @ t.dictionary) / size
@@ -61,23 +81,25 @@ def first_profile(t: Tables, z: Array, size: int) -> tuple[Array, Array]:
     return profile * (total / xp.sum(profile, axis=-1, keepdims=True)), total
 
 
-def refine_profile(t: Tables, z: Array, profile: Array, total: Array) -> tuple[Array, Array]:
-    """A step of sparse Bayesian learning, and the taps [B,K,2M,P,W,D] under the old profile γ.
+def learn_profile(t: Tables, z: Array, size: int) -> tuple[Array, Array]:
+    """The delay profile γ [B,K,1,D] by sparse Bayesian learning, and the taps [B,K,2M,P,W,D].
 
     With C = A·diag(γ)·Aᵀ + I, MacKay's update multiplies γ by E|aᵀC⁻¹z|² / aᵀC⁻¹a. A power of
-    that factor gets there in fewer steps, but may overshoot the `total` power.
+    that factor gets there in fewer steps, but may overshoot the total power. The taps are those
+    under the last profile but one.
     """
-    xp = library(z)
-    a, rows = t.dictionary, _rows(z)
-    covariance = (a * profile) @ _transposed(a) + xp.constant(np.eye(a.shape[1]), a)
-    both = xp.concatenate([a + 0 * profile, _transposed(rows)], axis=-1)
-    white = xp.whitened(covariance, both)
-    white_a, white_z = white[..., : a.shape[2]], white[..., a.shape[2] :]
-    matched = _transposed(white_z) @ white_a
-    factor = _power(matched) / xp.sum(white_a * white_a, axis=2, keepdims=True)
-    new = xp.minimum(profile * (factor + 0.01) ** 1.4, 2 * total)
-    new = new * xp.minimum(4 * total / xp.sum(new, axis=-1, keepdims=True), 1)
-    return new, _like(matched * profile, z)
+    xp, (profile, total) = library(z), _first_profile(t, z, size)
+    rank, num_delays = t.dictionary.shape[1:]
+    columns = xp.concatenate([t.dictionary + 0 * profile, _transposed(as_rows(z))], axis=-1)
+    for _ in range(_ROUNDS):
+        covariance = _signal_covariance(t, profile) + xp.constant(np.eye(rank), z)
+        white = xp.whitened(covariance, columns)
+        white_a, white_z = white[..., :num_delays], white[..., num_delays:]
+        matched, previous = _transposed(white_z) @ white_a, profile
+        factor = _power(matched) / _sum_of_squares(white_a)
+        profile = xp.minimum(profile * (factor + 0.01) ** 1.4, 2 * total)
+        profile = profile * xp.minimum(4 * total / xp.sum(profile, axis=-1, keepdims=True), 1)
+    return profile, shaped_like(matched * previous, z)
 
 
 def time_gap(t: Tables) -> Array:
@@ -92,9 +114,13 @@ def frequency_offset(taps: Array, delay_gains: Array, gap: Array) -> Array:
     Following that would add error between the pilots, so only an angle well beyond it counts.
     """
     xp = library(taps)
-    earlier, later, axes = taps[:, :, :, :-1], taps[:, :, :, 1:], (2, 3, 4, 5)
-    powers = [xp.sqrt(xp.sum(x * x, axes) + 1e-6) for x in (earlier, later)]
-    re, im = (xp.sum(later * x, axes) / math.prod(powers) for x in (earlier, times_j(earlier)))
+    earlier, later = taps[:, :, :, :-1], taps[:, :, :, 1:]
+
+    def inner(a: Array, b: Array) -> Array:
+        return xp.einsum("bkmpwd,bkmpwd->bk", a, b)
+
+    norm = xp.sqrt((inner(earlier, earlier) + 1e-6) * (inner(later, later) + 1e-6))
+    re, im = inner(later, earlier) / norm, inner(later, times_j(earlier)) / norm
     angle, coherence = xp.arctan2(im, re + 1e-6), re * re + im * im
     shares = (delay_gains + 1e-3) / xp.sum(delay_gains + 1e-3, axis=-1, keepdims=True)
     chance = (1 - coherence) * xp.sum(shares * shares, -1) / (taps.shape[2] * taps.shape[4])
@@ -116,19 +142,20 @@ def unmix(t: Tables, z: Array, taps: Array, scale: Array, offset: Array) -> Arra
     ±φ over the code's two subcarriers, the pilots hold cos φ·h ∓ j·sin φ·h', a unitary mix of both
     streams. Over two symbols, they hold half of the other's derivative.
     """
-    xp = library(z)
-    others = xp.einsum("kl,blmpwd->bkmpwd", t.leaks[0], taps * scale) / scale
-    change = _rows(taps) * t.own_gain + _rows(times_j(others)) * t.leak_gain
-    z = z + _like(change @ _transposed(t.dictionary), z)
+    others = mixed(t.leaks[0], taps * scale, axis=1) / scale
+    change = as_rows(taps) * t.own_gain + as_rows(times_j(others)) * t.leak_gain
+    z = z + shaped_like(change @ _transposed(t.dictionary), z)
+    if t.leaks.shape[0] == 1:
+        return z
     phase = offset[..., None] * t.times
-    slope = turned(xp.einsum("pq,bkmqwr->bkmpwr", t.slope, turned(z, -phase)), phase)
+    slope = turned(mixed(t.slope, turned(z, -phase), axis=3), phase)
     slope = slope + times_j(z) * offset[:, :, None, None, None, None]
-    return z - xp.einsum("kl,blmpwr->bkmpwr", t.leaks[1], slope * scale) / (2 * scale)
+    return z - mixed(t.leaks[1], slope * scale, axis=1) / (2 * scale)
 
 
 def over_delay(t: Tables, profile: Array) -> tuple[Array, Array]:
     """The gains [B,K,R] and modes [B,K,R,R] of a window's pilots."""
-    return library(profile).eigh((t.dictionary * profile) @ _transposed(t.dictionary))
+    return library(profile).eigh(_signal_covariance(t, profile))
 
 
 def excess_noise(z: Array, delay_gains: Array) -> Array:
@@ -138,7 +165,7 @@ def excess_noise(z: Array, delay_gains: Array) -> Array:
     """
     xp = library(z)
     free = 1 / (delay_gains + 1)
-    residual = xp.sum(_power(_rows(z))[:, :, 0] * free * free, axis=-1, keepdims=True)
+    residual = xp.sum(_power(as_rows(z))[:, :, 0] * free * free, axis=-1, keepdims=True)
     return xp.maximum(residual / xp.sum(free, axis=-1, keepdims=True) - 0.5, 1)
 
 

@@ -6,6 +6,8 @@ clearly better.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import chain
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,16 +15,24 @@ import numpy as np
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from ..engines.arrays import Array, abs2, complex_dtype, library, phasor, real_dtype, times
-from . import local, pilots, smooth
+from . import covariances, local, pilots, smooth
+from .separable import Separable, of_each_stream
 
-_LEAST_NOISE = 1e-10  # relative to an antenna's power
-_QUANTILE = 0.35  # of the pilots must be free of interference
-_OUTLIER = 8.0  # a pilot is cleaned if it misses by this many times the usual power
-_DIFFERENCES = 6  # the order of the high-pass filter that measures the noise
+# Lower bound on the noise, relative to an antenna's power.
+_LEAST_NOISE = 1e-10
+# The noise is measured at this quantile, so this share of the pilots must be free of interference.
+_QUANTILE = 0.35
+# A pilot is cleaned if it misses its prediction by this many times the usual power.
+_OUTLIER = 8.0
+# Order of the high-pass filter that measures the noise.
+_DIFFERENCES = 6
 # A selective channel raises the measured noise. So however many pilots there are, a hint is doubted
 # only as if there were this many.
 _MOST_LOOKS = 16
-_CLEARLY = 1.35  # how much worse the smooth model must predict to be replaced
+# The local model replaces the smooth one where that predicts pilots worse by this factor.
+_CLEARLY = 1.35
+# Below this probability an outlier, or the local model, counts for nothing and costs no time.
+_NEGLIGIBLE = 0.1
 
 
 class Estimate(NamedTuple):
@@ -31,6 +41,16 @@ class Estimate(NamedTuple):
     h: Array
     error: Array
     noise: Array
+
+
+def _power(z: Array) -> Array:
+    """The mean power [B,K,M,n] over the pilot times, in float64."""
+    xp = library(z)
+    return xp.cast(xp.mean(abs2(z), 3), "float64")
+
+
+def _mean_of(terms: Sequence[Array]) -> Array:
+    return sum(terms[1:], terms[0]) * (1 / len(terms))
 
 
 def _typical(x: Array, looks: int) -> Array:
@@ -52,11 +72,16 @@ def _if_significant(ratio: Array, looks: float) -> Array:
     return xp.exp(log * surprise / (1 + surprise))
 
 
+def _probability(odds: Array) -> Array:
+    """The probability with these `odds`, bent so that a negligible one is exactly zero."""
+    return library(odds).maximum(odds / (1 + odds) - _NEGLIGIBLE, 0.0) / (1 - _NEGLIGIBLE)
+
+
 class Model:
     """The estimators for one pilot pattern. B counts slots and receivers.
 
     Their input is `raw` [B,K,M,P,n], the least-squares estimates averaged over cover codes, and
-    the `told` variance of those, [B,K,M], or `None`.
+    a `hint` [B,K,M] at the variance of those, or `None`. The results have the precision of `raw`.
     """
 
     def __init__(
@@ -69,53 +94,60 @@ class Model:
         # The variance [K,1] of a stream's pilots, per unit of noise on the grid.
         self.noise_gain = (1 / powers).mean((1, 2, 3, 4))[:, None] / powers[0, 0, 0].size
 
-    def quick(self, raw: Array, told: Array | None, dtype: str) -> Estimate:
+    def quick(self, raw: Array, hint: Array | None) -> Estimate:
         """The local model alone, for a smooth channel. It takes a fraction of the time."""
-        xp, (z, unit, valid) = library(raw), self._normalised(raw, dtype)
-        found = local.fit(self.combs, self._bank(False, dtype), z)
-        leverage = xp.mean(found.leverage, -1)
-        miss = xp.cast(xp.mean(abs2(found.miss), (3, 4)), "float64") * (1 - leverage)
-        noise = self._pooled(miss, unit, told) * unit[..., 0, 0]
-        found = found._replace(coefficients=times(found.coefficients, xp.sqrt(unit)))
-        h, error = local.estimate(self.combs, self._on(z), found, (noise * leverage)[..., None])
+        xp, (z, unit, valid) = library(raw), self._normalised(raw)
+        bank = self._bank(z, with_steps=False)
+        fit = local.fit(self.combs, bank, z)
+        leverage = xp.mean(fit.leverage, -1)
+        miss = xp.cast(xp.mean(abs2(fit.miss), (3, 4)), "float64") * (1 - leverage)
+        noise = self._pooled(miss, unit, hint) * unit[..., 0, 0]
+        error = (noise * leverage)[..., None]
+        h, error = local.estimate(self.combs, self._on(z), bank, fit, error, xp.sqrt(unit))
         return self._result(h, error, noise, valid)
 
-    def robust(self, raw: Array, told: Array | None, dtype: str) -> Estimate:
+    def robust(self, raw: Array, hint: Array | None) -> Estimate:
         """Both models."""
-        xp, (z, unit, valid) = library(raw), self._normalised(raw, "float64")
-        combs, tables, bank = self.combs, self._on(z), self._bank(True)
-        first = local.fit(combs, bank, z)
-        misses = xp.mean(abs2(first.miss), 3) * (1 - first.leverage)  # [B,K,M,n]
-        noise = self._pooled(self._measured_noise(z, first, misses), unit, told)
+        xp, (z, unit, valid) = library(raw), self._normalised(raw)
+        combs, tables, bank = self.combs, self._on(z), self._bank(z, with_steps=True)
+        fit = local.fit(combs, bank, z)
+        misses = _power(fit.miss) * (1 - fit.leverage)
+        noise = self._pooled(self._measured_noise(z, fit, misses), unit, hint)
         excess = self._excess(misses, noise)
-        z = z - times(first.miss, (1 - 1 / xp.sqrt(excess))[:, :, None])
-        h, error = smooth.estimate(tables, self._index, z, noise)
+        if xp.may_have(excess - 1):
+            z = z - times(fit.miss, (1 - 1 / xp.sqrt(excess))[:, :, None])
+            fit = local.fit(combs, bank, z)
+        h, error = smooth.estimate(tables, self._index, z, noise, real_dtype(z))
 
-        found = local.fit(combs, bank, z)
-        own = xp.mean(abs2(found.miss), 3)
+        misses = _power(fit.miss)
         # What cleaning has hidden still leaves a pilot less sure.
-        hidden = xp.minimum(noise[..., None] * (excess - 1) * 0.1, own * 10)
-        level = (own + local.nearby_mean(own, bank)) / 2
-        level = level + hidden + _LEAST_NOISE
-        near = local.estimate(combs, tables, found, level * found.leverage)
-        share, error = self._verdict(z, h, error, noise, own)
-        h = h + times(near[0] - h, share)
-        error = error + self._spread(hidden * found.leverage)
-        error = error + (near[1] - error) * share
-        scale = xp.swapaxes(unit, 1, 2)
-        h = xp.cast(times(h, xp.sqrt(scale)), complex_dtype(dtype))
-        return self._result(h, xp.cast(error * scale, dtype), noise * unit[..., 0, 0], valid)
+        hidden = xp.minimum(noise[..., None] * (excess - 1) * 0.1, misses * 10)
+        share, factor, lacking = self._compare_models(z, h, error, noise, misses)
+        lacking = self._on_subcarriers(lacking + hidden * fit.leverage)
+        error = error.scaled(self._on_subcarriers(factor))
+        error = error.plus(Separable(xp.ones_like(error.in_time[..., :1]), lacking))
+        if xp.may_have(share):
+            level = (misses + self._nearby_mean(misses, z)) / 2 + hidden + _LEAST_NOISE
+            level, share = level * fit.leverage, self._on_subcarriers(share)
+            local_h, local_error = local.estimate(combs, tables, bank, fit, level, xp.ones_like(unit))
+            h = h.scaled(1 - share).plus(local_h.scaled(share))
+            error = error.scaled(1 - share).plus(local_error.scaled(share))
+        noise = noise * unit[..., 0, 0]
+        return self._result(h.scaled(xp.sqrt(unit)), error.scaled(unit), noise, valid)
 
-    def _bank(self, with_steps: bool, dtype: str = "float64") -> local.Bank:
-        return local.bank(self._count, self.combs.spacing, with_steps, dtype)
+    def _bank(self, like: Array, with_steps: bool) -> local.Bank:
+        return local.bank(self._count, self.combs.spacing, with_steps, real_dtype(like))
+
+    def _nearby_mean(self, x: Array, z: Array) -> Array:
+        """`local.nearby_mean` in float64, with the filters for the pilots `z`."""
+        return library(x).cast(local.nearby_mean(x, self._bank(z, with_steps=True)), "float64")
 
     def _on(self, like: Array) -> pilots.Tables:
         return pilots.Tables(*(library(like).constant(x, like) for x in self._tables))
 
-    def _normalised(self, raw: Array, dtype: str) -> tuple[Array, Array, Array]:
+    def _normalised(self, raw: Array) -> tuple[Array, Array, Array]:
         """The pilots over each antenna's typical size, its square, and which slots are finite."""
         xp = library(raw)
-        raw = xp.cast(raw, complex_dtype(dtype))
         power = xp.cast(xp.mean(abs2(raw), (1, 3)), "float64")
         valid = xp.isfinite(xp.sum(power, (1, 2), True))[..., None, None]
         raw, power = xp.where(valid, raw, 0.0), xp.where(valid[..., 0, 0], power, 0.0)
@@ -123,37 +155,37 @@ class Model:
         unit = xp.where(unit > 0, unit, xp.max(unit, axis=2, keepdims=True) + 1e-25)
         return times(raw, 1 / xp.sqrt(unit)), unit, valid
 
-    def _result(self, h: Array, error: Array, noise: Array, valid: Array) -> Estimate:
-        xp = library(h)
-        poison = xp.cast(xp.where(valid, 0.0, math.nan), real_dtype(h))
-        noise = xp.mean(noise / xp.constant(self.noise_gain, h), 1)
-        if not (isinstance(valid, np.ndarray) and valid.all()):
-            h, error = h + xp.complex(poison), error + poison
-        return Estimate(h, error, noise)
+    def _result(self, h: Separable, error: Separable, noise: Array, valid: Array) -> Estimate:
+        """The estimate on the grid, which is NaN in slots that are not `valid`."""
+        xp, real = library(noise), real_dtype(h.in_band)
+        poison = xp.cast(xp.where(valid[..., 0], 1.0, math.nan), "float64")
+        h, error = (x._replace(in_time=times(x.in_time, poison)) for x in (h, error))
+        noise = xp.mean(noise / xp.constant(self.noise_gain, noise), 1)
+        return Estimate(h.on_grid(), xp.abs(xp.cast(error.on_grid(), real)), noise)
 
-    def _measured_noise(self, z: Array, found: local.Fit, misses: Array) -> Array:
+    def _measured_noise(self, z: Array, fit: local.Fit, misses: Array) -> Array:
         """The least of several bounds [B,K,M], each of which some channels would exceed."""
-        xp, times_ = library(z), z.shape[3]
-        bounds = [_typical(misses, times_)]
-        ramp = phasor(-found.delay[..., None] * xp.constant(local.centres(self.combs), z))
-        changes = z * ramp[:, :, None, None]
+        xp, num_times = library(z), z.shape[3]
+        bounds = [_typical(misses, num_times)]
+        ramp = phasor(-fit.delay[..., None] * xp.constant(self.combs.centres, z))
+        changes = xp.cast(z, "complex128") * ramp[:, :, None, None]
         order = min(_DIFFERENCES, self._count // 3)
         for _ in range(order):
             changes = changes[..., 1:] - changes[..., :-1]
         gain = math.comb(2 * order, order)
         if order:
-            bounds.append(_typical(xp.mean(abs2(changes), 3), times_) / gain)
-        if times_ > 1:
+            bounds.append(_typical(_power(changes), num_times) / gain)
+        if num_times > 1:
             changes = changes[:, :, :, 1:] - changes[:, :, :, :-1]
-            bounds.append(_typical(xp.mean(abs2(changes), 3), times_ - 1) / (2 * gain))
+            bounds.append(_typical(_power(changes), num_times - 1) / (2 * gain))
         bounds = [xp.mean(x / xp.constant(self.noise_gain, z), 1, True) for x in bounds]
         least = bounds[0]
         for bound in bounds[1:]:
             least = xp.minimum(least, bound * 1.3)  # which chance alone would not make the least
         return least * xp.constant(self.noise_gain, z)
 
-    def _pooled(self, measured: Array, unit: Array, told: Array | None) -> Array:
-        """The noise [B,K,M] of normalised pilots: as `told`, or alike on all antennas.
+    def _pooled(self, measured: Array, unit: Array, hint: Array | None) -> Array:
+        """The noise [B,K,M] of normalised pilots: as the `hint` says, or alike on all antennas.
 
         The `measured` one takes over as far as it contradicts that.
         """
@@ -163,12 +195,12 @@ class Model:
         if self._count == 1:  # nothing to compare a pilot with
             measured = xp.ones_like(measured) * 0.01
         measured = xp.mean(measured / gain, 1, True) * gain + _LEAST_NOISE
-        expected = gain / unit if told is None else xp.cast(told, "float64") / unit
+        expected = gain / unit if hint is None else xp.cast(hint, "float64") / unit
         expected = xp.where(expected > 0, expected, measured)  # not for 0 or NaN
         ratio = xp.exp(xp.mean(xp.log(measured / expected), (1, 2), True))
         common = (
             ratio
-            if told is None
+            if hint is None
             else _if_significant(ratio, min(looks * unit.shape[2], _MOST_LOOKS))
         )
         each = _if_significant(
@@ -181,46 +213,44 @@ class Model:
         xp, antennas = library(misses), misses.shape[2]
         power = xp.mean(misses / noise[..., None], 2, True)
         ratio = power / xp.maximum(_typical(power, antennas), 1.0)[..., None]
-        surprise = (ratio / (_OUTLIER * (1 + 1 / antennas))) ** 4
-        return 1 + ratio * surprise / (1 + surprise)
+        return 1 + ratio * _probability((ratio / (_OUTLIER * (1 + 1 / antennas))) ** 4)
 
-    def _verdict(
-        self, z: Array, h: Array, error: Array, noise: Array, rival: Array
-    ) -> tuple[Array, Array]:
-        """The local model's share [B,1,K,1,F], and the smooth one's `error` by its residuals.
+    def _compare_models(
+        self, z: Array, h: Separable, error: Separable, noise: Array, local_misses: Array
+    ) -> tuple[Array, Array, Array]:
+        """Judge the smooth model's `h` and `error` by its residuals at the pilots.
 
-        `rival` [B,K,M,n] is the power by which the local model misses pilots that it leaves out.
+        `local_misses` [B,K,M,n] is the power by which the local model misses pilots that it leaves
+        out. Returns the share of that model [B,K,1,n], and a factor [B,K,1,n] and an addend
+        [B,K,M,n] that make `error` agree with the residuals.
         """
-        xp, combs, noise = library(z), self.combs, noise[..., None]
-        streams = np.arange(len(combs.values)).reshape(-1, 1, 1, 1, 1)
-        rows = streams * combs.num_symbols + combs.symbols[:, None, :, None]
-        places = rows * len(combs.frequencies) + combs.carriers[:, None, :, None]
-        shape = -1, h.shape[1], math.prod(h.shape[2:])
-        h, stated = (
-            xp.swapaxes(xp.take(xp.reshape(x, shape), places, 2), 1, 2) for x in (h, error)
-        )
-        predicted = xp.mean(h, (5, 6))
-        for leaks, axis in zip(self._tables.leaks, (6, 5), strict=True):
-            if leaks.any():
-                first, second = xp.split(h, 2, axis=axis)
-                change, mix = xp.mean(second - first, (5, 6)), xp.constant(leaks + 0j, z)
-                predicted = predicted + 0.5 * xp.einsum("kl,blmpn->bkmpn", mix, change)
-        residual = xp.mean(abs2(z - predicted), 3)
-        leverage = xp.mean(stated, (3, 5, 6)) / noise
-        kept = 1 / (1 + leverage)
-        own, rival = (
-            local.nearby_mean(xp.mean(x / noise, 2), self._bank(True)) + 1e-9
-            for x in (residual / kept**2, rival)
+        xp, noise = library(z), noise[..., None]
+        elements = self._on_pilots(h)
+        by_carrier, by_symbol = list(zip(*elements, strict=True)), elements
+        predicted = _mean_of([*chain(*elements)])
+        for leaks, halves in zip(self._tables.leaks, (by_carrier, by_symbol), strict=False):
+            if leaks.any():  # half of the other stream's change over the cover code
+                first, second = map(_mean_of, halves)
+                mix = xp.constant(leaks.astype(complex_dtype(real_dtype(z))) / 2, z)
+                predicted = predicted + covariances.mixed(mix, second - first, axis=1)
+        residual = _power(z - predicted)
+        leverage = xp.mean(_mean_of([*chain(*self._on_pilots(error))]), 3) / noise
+        smooth_miss, local_miss = (
+            self._nearby_mean(xp.mean(x / noise, 2, True), z) + 1e-9
+            for x in (residual * (1 + leverage) ** 2, local_misses)
         )
         looks = z.shape[2] * z.shape[3] * min(self._count, 16)
-        odds = xp.minimum(own / rival / (_CLEARLY + 3 / looks**0.5), 10.0) ** 8
-        quieter = _if_significant(xp.minimum(own, 1.0), min(looks, 8))[:, :, None]
-        lacking = xp.maximum(local.nearby_mean(residual, self._bank(True)) - 1.5 * noise, 0.0)
-        return self._spread((odds / (1 + odds))[:, :, None]), error * self._spread(
-            quieter
-        ) + self._spread(lacking)
+        odds = xp.minimum(smooth_miss / local_miss / (_CLEARLY + 3 / looks**0.5), 10.0) ** 8
+        factor = _if_significant(xp.minimum(smooth_miss, 1.0), min(looks, 8))
+        lacking = xp.maximum(self._nearby_mean(residual, z) - 1.5 * noise, 0.0)
+        return _probability(odds), factor, lacking
 
-    def _spread(self, x: Array) -> Array:
-        """From [B,K,M,n] to the subcarriers of each pilot's cell, [B,M,K,1,F]."""
-        xp, cells = library(x), np.arange(len(self.combs.frequencies)) // self.combs.spacing
-        return xp.take(xp.swapaxes(x, 1, 2), np.minimum(cells, self._count - 1), -1)[:, :, :, None]
+    def _on_pilots(self, x: Separable) -> list[list[Array]]:
+        """The values [B,K,M,P,n] on each symbol and each subcarrier of the cover code."""
+        by_symbol = map(x.at, self.combs.symbols.T)
+        carriers = self.combs.carriers.transpose(2, 0, 1)
+        return [[of_each_stream(values, places) for places in carriers] for values in by_symbol]
+
+    def _on_subcarriers(self, x: Array) -> Array:
+        """From [B,K,M,n] to the subcarriers of each pilot's cell, [B,K,M,1,F]."""
+        return library(x).take(x, self.combs.cells, -1)[:, :, :, None]

@@ -93,9 +93,9 @@ class AdaptiveInterpolator(BaseChannelInterpolator):
         return h, error
 
     def _interpolate(self, h_hat: Array, err_var: Array) -> tuple[Array, Array]:
-        found = self._model.robust(*self._despread(h_hat, err_var), self._real)
-        shape = (-1, *h_hat.shape[1:5], *found.h.shape[-2:])
-        return library(h_hat).reshape(found.h, shape), library(h_hat).reshape(found.error, shape)
+        xp, (h, error, _) = library(h_hat), self._model.robust(*self._despread(h_hat, err_var))
+        shape = (-1, *h_hat.shape[1:5], *h.shape[-2:])
+        return xp.reshape(h, shape), xp.reshape(error, shape)
 
     def _check(self, shape: checks.Shape, err_shape: checks.Shape) -> None:
         if len(shape) != 6 or shape[3:] != self._sizes or not all(shape[1:3]):

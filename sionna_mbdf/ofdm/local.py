@@ -14,31 +14,38 @@ import numpy as np
 from ..engines.arrays import Array, abs2, angle, complex_dtype, library, phasor, real_dtype, times
 from . import covariances
 from .pilots import Combs, Tables
+from .separable import Separable
 
-_CHUNK = 16  # pilots that are filtered at once, with as many on either side
+# Pilots that are filtered at once. A filter reads as many more on either side.
+_CHUNK = 16
 # Gaussian windows: their width in pilots, and the degree of their polynomial. A quick estimate
 # takes every other one.
 _CENTRED = ((1.8, 2), (1.1, 2), (4.5, 2), (3.0, 2), (7.0, 0), (7.0, 2))
 # Groups of resource blocks that may share a precoder: their size and start in subcarriers.
 _GROUPS = ((12, 0), (24, 0), (24, 12), (48, 0))
-_NEIGHBOURHOOD = 7.0  # the width in pilots over which the windows' errors are compared
-_SHARPNESS = 25.0  # of that comparison
-_MOST_PENALTY = 8.0  # in nats, so that a pilot beside a step can overrule its neighbourhood
+# Width in pilots of the neighbourhood over which the windows' errors are compared.
+_NEIGHBOURHOOD = 7.0
+# A window's weight falls with this power of its error in the neighbourhood.
+_SHARPNESS = 25.0
+# Largest such penalty in nats, so that a pilot beside a step can overrule its neighbourhood.
+_MOST_PENALTY = 8.0
 
 
 class Bank(NamedTuple):
     """The filters of H windows, for J chunks of pilots."""
 
     inputs: np.ndarray  # [J,3·chunk] the pilots that each chunk reads
-    taps: np.ndarray  # [J,3·chunk,4·H·chunk] for the value, slope, curvature and miss
+    miss_taps: np.ndarray  # [J,3·chunk,H·chunk] for a pilot less its prediction from the others
+    taps: np.ndarray  # [J,3·chunk,3·H·chunk] for the value, slope and curvature
     leverage: np.ndarray  # [H,n] the weight of a pilot in its own value
     neighbours: np.ndarray  # [J,3·chunk,chunk] the mean over a neighbourhood
 
 
 class Fit(NamedTuple):
-    """The polynomials of all pilots, without the phase ramp of the mean `delay`."""
+    """The mix of windows at each pilot, and how well it predicts."""
 
-    coefficients: Array  # [3,B,K,M,P,n]
+    chunks: Array  # [J,B·K·2M·P,3·chunk] the pilots without the phase ramp of the mean `delay`
+    weights: Array  # [J,B,K,H,chunk] of the windows
     delay: Array  # [B,K] the phase from one subcarrier to the next
     miss: Array  # [B,K,M,P,n] each pilot less its prediction from the others
     leverage: Array  # [B,K,1,n]
@@ -47,17 +54,22 @@ class Fit(NamedTuple):
 @functools.lru_cache(16)
 def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     """The filters for a comb. Those `with_steps` include windows that end at an edge."""
-    own = np.arange(math.ceil(count / _CHUNK) * _CHUNK).reshape(-1, _CHUNK, 1)
-    others = own[:, :1] + np.arange(-_CHUNK, 2 * _CHUNK)
-    own = np.minimum(own, count - 1)
-    lag = others - own
+    starts = np.arange(0, count, _CHUNK)
+    inputs = np.clip(starts[:, None] + np.arange(-_CHUNK, 2 * _CHUNK), 0, count - 1)
+    # Chunks that lie alike to the band's edges and to the groups have the same filters.
+    kinds = starts > 0, np.minimum(count - starts, 2 * _CHUNK), starts * spacing % _GROUPS[-1][0]
+    _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True, axis=1)
+    starts, kind = starts[examples, None, None], kind.ravel()
+    others = starts + np.arange(-_CHUNK, 2 * _CHUNK)
+    centre = np.minimum(starts + np.arange(_CHUNK)[:, None], count - 1)
+    lag = others - centre
     exists = (others >= 0) & (others < count) & (np.abs(lag) <= _CHUNK)
     centred = _CENTRED if with_steps else _CENTRED[::2]
     windows = [(np.exp(-0.5 * (lag / width) ** 2), degree) for width, degree in centred]
     if with_steps:
         windows += [((side * lag >= 0) & (side * lag <= 3), 1) for side in (-1, 1)]
         for size, start in _GROUPS:
-            group = (others * spacing + start) // size == (own * spacing + start) // size
+            group = (others * spacing + start) // size == (centre * spacing + start) // size
             windows += [(group, 1)] * (size >= 3 * spacing)
     weights = np.stack([window * exists for window, _ in windows])
     # A polynomial needs two more pilots than its degree, or one that is left out tells nothing.
@@ -70,67 +82,77 @@ def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     taps = np.linalg.inv(weighted @ basis.swapaxes(-1, -2) + 1e-9 * np.eye(3)) @ weighted
     leverage = np.minimum(np.sum(taps[..., 0, :] * (lag == 0), -1), 0.999)
     predicting = taps[..., 0, :] * (lag != 0) / (1 - leverage[..., None])
-    taps = np.concatenate([taps, ((lag == 0) - predicting)[..., None, :]], -2).transpose(
-        1, 4, 3, 0, 2
-    )
     near = np.exp(-0.5 * (lag / _NEIGHBOURHOOD) ** 2) * exists
+
+    def by_chunk(x: np.ndarray) -> np.ndarray:
+        return x.astype(dtype).reshape(len(starts), 3 * _CHUNK, -1).take(kind, 0)
+
     return Bank(
-        np.clip(others[:, 0], 0, count - 1),
-        np.ascontiguousarray(taps.reshape(len(own), 3 * _CHUNK, -1), dtype),
-        leverage.reshape(len(windows), -1)[:, :count],
-        np.ascontiguousarray((near / near.sum(-1, keepdims=True)).swapaxes(1, 2), dtype),
+        inputs,
+        by_chunk(((lag == 0) - predicting).transpose(1, 3, 0, 2)),
+        by_chunk(taps.transpose(1, 4, 3, 0, 2)),
+        leverage[:, kind].reshape(len(windows), -1)[:, :count],
+        by_chunk((near / near.sum(-1, keepdims=True)).swapaxes(1, 2)),
     )
 
 
-def _filtered(x: Array, inputs: np.ndarray, taps: np.ndarray) -> Array:
-    """[J,rows,columns of `taps`] from real `x` [...,n]."""
+def _chunked(x: Array, filters: Bank) -> Array:
+    """[J,rows,3·chunk] from real `x` [...,n]."""
     xp = library(x)
-    rows = xp.swapaxes(xp.take(xp.reshape(x, (-1, x.shape[-1])), inputs, 1), 0, 1)
-    return rows @ xp.constant(taps, x)
+    return xp.swapaxes(xp.take(xp.reshape(x, (-1, x.shape[-1])), filters.inputs, 1), 0, 1)
 
 
 def _unchunked(x: Array, count: int) -> Array:
     """[...,n] from [J,...,chunk]."""
     xp = library(x)
-    x = xp.moveaxis(x, 0, -2)
+    last = len(x.shape) - 1
+    x = xp.transpose(x, (*range(1, last), 0, last))
     return xp.reshape(x, (-1, *x.shape[1:-2], x.shape[-2] * _CHUNK))[..., :count]
 
 
 def nearby_mean(x: Array, filters: Bank) -> Array:
-    """The mean of `x` [B,...,n] over each pilot's neighbourhood."""
-    found = _unchunked(_filtered(x, filters.inputs, filters.neighbours), x.shape[-1])
-    return library(x).reshape(found, (-1, *x.shape[1:]))
-
-
-def centres(combs: Combs) -> np.ndarray:
-    """The frequency [K,n] of each pilot."""
-    return combs.frequencies[combs.carriers].mean(-1)
+    """The mean of `x` [B,...,n] over each pilot's neighbourhood, in the precision of `filters`."""
+    xp = library(x)
+    chunks = _chunked(xp.cast(x, real_dtype(filters.neighbours)), filters)
+    means = _unchunked(chunks @ xp.constant(filters.neighbours, x), x.shape[-1])
+    return xp.reshape(means, (-1, *x.shape[1:]))
 
 
 def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
-    """Fit the pilots. The antennas should have like powers."""
+    """Weigh the windows at each pilot. The antennas should have like powers."""
     xp, (_, streams, antennas, symbols, count) = library(z), z.shape
     products = (
         xp.mean(z[..., 1:] * xp.conj(z[..., :-1]), (2, 3)) if count > 1 else z[:, :, 0, 0] * 0
     )
     products = times(products, 1 / xp.sqrt(abs2(products) + 1e-20))  # or a tone would rule
     delay = angle(xp.cast(xp.sum(products, -1), "complex128")) / combs.spacing
-    ramp = _ramp(delay, centres(combs), z)
-    each = _filtered(covariances.by_parts(z * xp.conj(ramp)), filters.inputs, filters.taps)
-    windows, rows = len(filters.leverage), 2 * antennas * symbols
-    each = xp.reshape(each, (len(filters.inputs), -1, streams, rows, 4, windows, _CHUNK))
-    misses = each[:, :, :, :, 3]
-    costs = xp.log(xp.mean(misses * misses, 3) + 1e-20)  # [J,B,K,H,chunk]
-    nearby = nearby_mean(_unchunked(costs, count), filters) * _SHARPNESS
+    ramp = _ramp(delay, combs.centres, z)
+    chunks = _chunked(covariances.by_parts(z * xp.conj(ramp)), filters)
+    rows, windows = 2 * antennas * symbols, len(filters.leverage)
+    misses = chunks @ xp.constant(filters.miss_taps, z)
+    misses = xp.reshape(misses, (len(filters.inputs), -1, streams, rows, windows * _CHUNK))
+    costs = xp.log(xp.einsum("jbkrn,jbkrn->jbkn", misses, misses) / rows + 1e-20)
+    costs = xp.reshape(costs, (len(filters.inputs), -1, streams, windows, _CHUNK))
+    costs = _unchunked(costs, count)
+    nearby = nearby_mean(costs, filters) * _SHARPNESS
     penalty = xp.minimum(nearby - xp.min(nearby, axis=2, keepdims=True), _MOST_PENALTY)
     looks = min(antennas * symbols, 4)
-    weights = xp.softmax(-penalty - 0.75 * looks * _unchunked(costs, count), 2)
+    weights = xp.softmax(-penalty - 0.75 * looks * costs, 2)
     leverage = xp.sum(xp.cast(weights, "float64") * xp.constant(filters.leverage, z), 2, True)
     weights = xp.take(weights, filters.inputs[:, _CHUNK : 2 * _CHUNK], 3)
-    mixed = _unchunked(xp.weighted_sum("jbkrchn,bkhjn->jbkrcn", each, weights), count)
-    mixed = xp.reshape(mixed, (-1, streams, 2, antennas, symbols, 4, count))
-    mixed = xp.moveaxis(xp.complex(mixed[:, :, 0], mixed[:, :, 1]), 4, 0)
-    return Fit(mixed[:3], delay, mixed[3] * ramp, leverage)
+    weights = xp.transpose(weights, (3, 0, 1, 2, 4))
+    miss = _over_windows(misses, weights, z.shape, 1)[:, :, :, :, 0]
+    return Fit(chunks, weights, delay, miss * ramp, leverage)
+
+
+def _over_windows(outputs: Array, weights: Array, shape: tuple[int, ...], kinds: int) -> Array:
+    """The weighted sum [B,K,M,P,kinds,n] of the filters' `outputs`, for pilots of that `shape`."""
+    xp, (_, streams, antennas, symbols, count) = library(outputs), shape
+    rows = 2 * antennas * symbols * kinds
+    outputs = xp.reshape(outputs, (weights.shape[0], -1, streams, rows, *weights.shape[3:]))
+    total = _unchunked(xp.einsum("jbkrhn,jbkhn->jbkrn", outputs, weights), count)
+    total = xp.reshape(total, (-1, streams, 2, antennas, symbols, kinds, count))
+    return xp.complex(total[:, :, 0], total[:, :, 1])
 
 
 def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
@@ -140,35 +162,41 @@ def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
     return xp.cast(phasor(phase), complex_dtype(real_dtype(like)))[:, :, None, None]
 
 
-def estimate(combs: Combs, t: Tables, found: Fit, error: Array) -> tuple[Array, Array]:
-    """The channel and its error variance [B,M,K,O,F], in the precision of the fit.
+def estimate(
+    combs: Combs, t: Tables, filters: Bank, fit: Fit, error: Array, scale: Array
+) -> tuple[Separable, Separable]:
+    """The channel in the precision of the `fit`, and its error variance in float64.
 
-    `error` [B,K,M,n or 1] is the variance of the fit at the pilots.
+    `error` [B,K,M,n or 1] is the variance of the fit at the pilots. The channel is that of the
+    pilots times `scale` [B,1,M,1,1], to which `error` refers too.
     """
-    xp, spacing, places = library(error), combs.spacing, centres(combs)
-    value, slope, curvature = (found.coefficients[i] for i in range(3))
-    real = real_dtype(value)
+    xp, spacing, real = library(error), combs.spacing, real_dtype(fit.miss)
+    outputs = fit.chunks @ xp.constant(filters.taps, error)
+    polynomials = times(_over_windows(outputs, fit.weights, fit.miss.shape, 3), scale[..., None])
+    value, slope, curvature = (polynomials[:, :, :, :, i] for i in range(3))
     if (distance := np.ptp(combs.carriers[0, 0])) > 0:
         # A cover code leaves half of the other stream's change between its two subcarriers.
-        ramp, turn = _ramp(found.delay, places, value), found.delay[..., None, None, None] * spacing
-        change = (slope + 1j * times(value, turn)) * ramp
+        ramp = _ramp(fit.delay, combs.centres, value)
+        change = (slope + 1j * times(value, fit.delay[..., None, None, None] * spacing)) * ramp
         leaks = xp.cast(t.leaks[0] * (distance / spacing / 2), complex_dtype(real))
-        leaked = leaks @ xp.reshape(change, (-1, change.shape[1], math.prod(change.shape[2:])))
-        value = value - xp.reshape(leaked, (-1, *change.shape[1:])) * xp.conj(ramp)
-    cells = np.minimum(np.arange(len(combs.frequencies)) // spacing, places.shape[1] - 1)
-    lag = xp.constant((combs.frequencies - places[:, cells])[:, None, None] / spacing, error)
+        value = value - covariances.mixed(leaks, change, axis=1) * xp.conj(ramp)
+    cells = combs.cells
+    lag = (combs.frequencies - combs.centres[:, cells])[:, None, None] / spacing
+    lag = xp.constant(lag.astype(complex_dtype(real)), error)
     constant, linear, square = (xp.take(x, cells, -1) for x in (value, slope, curvature))
-    h = constant + times(linear + times(square, lag), lag)
-    h = h * _ramp(found.delay, combs.frequencies, h)
-    weights, unexplained = _over_time(t, value, error)
-    h = xp.cast(weights, complex_dtype(real))[:, None] @ xp.swapaxes(h, 1, 2)
-    terms = xp.sum(abs2(weights), -1, True)[:, :, None], error[:, :, :, None], unexplained
-    gain, error, unexplained = (xp.cast(xp.swapaxes(x, 1, 2), real) for x in terms)
-    return h, gain * (error if error.shape[-1] == 1 else xp.take(error, cells, -1)) + unexplained
+    h = (constant + (linear + square * lag) * lag) * _ramp(fit.delay, combs.frequencies, value)
+    weights, power, missed = _over_time(t, value, error)
+    error = (error if error.shape[-1] == 1 else xp.take(error, cells, -1))[:, :, :, None]
+    error = Separable(xp.sum(abs2(weights), -1, True), error).plus(
+        Separable(missed, power + 0 * error)
+    )
+    return Separable(xp.cast(weights, complex_dtype(real)), h), error
 
 
-def _over_time(t: Tables, value: Array, error: Array) -> tuple[Array, Array]:
-    """The Wiener filter [B,K,O,P] from the pilot times, and the variance [B,K,M,O,1] it misses."""
+def _over_time(t: Tables, value: Array, error: Array) -> tuple[Array, Array, Array]:
+    """The Wiener filter [B,K,O,P] from the pilot times, the channel's power [B,K,M,1,1], and the
+    share [B,K,O,1] of it that the filter misses.
+    """
     xp, stride = library(error), math.ceil(value.shape[-1] / 16)
     value = xp.cast(value[..., ::stride], "complex128")
     noise = xp.mean(error, -1, True)[..., None]
@@ -186,4 +214,4 @@ def _over_time(t: Tables, value: Array, error: Array) -> tuple[Array, Array]:
     lags = xp.constant(np.arange(along.shape[2], dtype=float)[:, None], z) - t.times
     power = xp.mean(abs2(value), (3, 4), True)
     turned = times(phasor(offset[..., None, None] * lags), weights)
-    return turned, power * xp.maximum(missed, 0.0)[:, :, None]
+    return turned, power, xp.maximum(missed, 0.0)

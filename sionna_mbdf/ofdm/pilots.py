@@ -1,7 +1,7 @@
 """The constant tables of the smooth channel model, from where the pilots lie.
 
-K streams send pilots at P times. The band is cut into W overlapping windows, each with N pilots
-and L subcarriers. A pilot is the mean of the C elements of a cover code. Frequencies count
+K streams send pilots at P times. The band is cut into W overlapping windows, each with N pilots.
+A pilot is the mean of the C elements of a cover code. Frequencies count
 subcarriers, times count OFDM symbols, and the D delays are fractions of an OFDM symbol.
 """
 
@@ -15,8 +15,12 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from .. import backend
 
-_WINDOW, _OVERLAP = 384, 48  # subcarriers; the cost of a window grows with the cube of its width
-_DELAY_RANGE = 0.25  # 3.5 cyclic prefixes, and all that type 1 DMRS can tell apart
+# Most subcarriers in a window. Its cost grows with the cube of its width.
+_WINDOW = 384
+# Subcarriers that neighbouring windows share, since an estimate is worst at a window's edge.
+_OVERLAP = 48
+# Range of delays in OFDM symbols: 3.5 cyclic prefixes, and all that type 1 DMRS can tell apart.
+_DELAY_RANGE = 0.25
 
 
 class Combs(NamedTuple):
@@ -29,12 +33,9 @@ class Combs(NamedTuple):
     counts: np.ndarray  # [K] of each stream's pilots on a symbol
     frequencies: np.ndarray  # [F] of the effective subcarriers, with a gap at DC
     num_symbols: int
-
-    @property
-    def spacing(self) -> int:
-        """The subcarriers from one pilot to the next."""
-        several = self.counts.max() > 1
-        return int(np.diff(self.carriers[:, :2, 0]).max()) if several else len(self.frequencies)
+    spacing: int  # subcarriers from one pilot to the next
+    centres: np.ndarray  # [K,n] the frequency of each pilot
+    cells: np.ndarray  # [F] the pilot whose cell holds each subcarrier
 
 
 class Tables(NamedTuple):
@@ -47,46 +48,54 @@ class Tables(NamedTuple):
     aliased: Any  # [D] the error per unit of power, from paths too late to be told apart
     own_gain: Any  # [K,1,D] and
     leak_gain: Any  # [D] undo a cover code in frequency; see `covariances.unmix`
-    leaks: Any  # [2,K,K] the sign of a stream in another's pilots, for frequency and time
+    leaks: Any  # [1 or 2,K,K] a stream's sign in another's pilots, for frequency and, if any, time
     times: Any  # [P]
     slope: Any  # [P,P] finite differences in time
     spread_log_prior: Any  # [S] of each Doppler spread
     correlations: Any  # [S,P+O,P] of the pilot times and of the O symbols with the pilot times
     time_modes: Any  # [P,P,S,P] outer products of the eigenvectors of the former
     time_gains: Any  # [S,P] their eigenvalues
-    waves: Any  # [K,D,2L] the response to each delay on a window's subcarriers
+    waves: Any  # [D,2L] the response to each delay, at L distances from a window's centre
 
 
-def tables(combs: Combs, doppler: float) -> tuple[Tables, dict[str, np.ndarray]]:
-    """The tables as NumPy arrays, and the indices "windows", "places" and "offsets".
+class Indices(NamedTuple):
+    """How the windows lie in the band."""
 
-    Those are the pilots [W,N] of each window, and each subcarrier's index in [W,L] and in [L].
-    """
-    (values, members, symbols, carriers, counts, frequencies, _), spacing = combs, combs.spacing
+    windows: np.ndarray  # [W,N] the pilots of each window
+    window_of: np.ndarray  # [F] the window that estimates each subcarrier
+    distances: np.ndarray  # [K,F] which of the L distances a subcarrier has from its centre
+    sides: np.ndarray  # [K,F] +1 above that centre, and −1 below
+
+
+def tables(combs: Combs, doppler: float) -> tuple[Tables, Indices]:
+    """The tables as NumPy arrays, and the indices that go with them."""
+    values, members, symbols, carriers, counts, frequencies, _, spacing, *_ = combs
     windows = _windows(counts, spacing)
     size, origins = windows.shape[1], frequencies[windows[:, 0] * spacing]
     window_of = np.abs(frequencies[:, None] - origins - (size * spacing - 1) / 2).argmin(1)
-    local, offsets = np.unique(frequencies - origins[window_of], return_inverse=True)
 
     delays, priors = _delays(spacing, size)
     typical = priors["profiles"][np.abs(delays).argmin()]
     centres, forms = [], []
-    for own, count in zip(carriers, counts, strict=True):
-        centres.append(own[: min(size, count)].mean())
-        positions = frequencies[own[windows[:, :count]]].mean(-1) - origins[:, None] - centres[-1]
+    for comb, count in zip(carriers, counts, strict=True):
+        centres.append(comb[: min(size, count)].mean())
+        positions = frequencies[comb[windows[:, :count]]].mean(-1) - origins[:, None] - centres[-1]
         forms.append(_real_form(positions, spacing, delays, typical))
     to_real, dictionary = map(_stacked, zip(*forms, strict=True))
     leaks, angle = _leaks(values, members, carriers), np.pi * delays * np.ptp(carriers[0, 0])
     shared = leaks[0].any(1)[:, None, None]
-    waves = _waves(delays, local - np.array(centres)[:, None]).swapaxes(1, 2)
-    indices = {"windows": windows, "places": window_of * len(local) + offsets, "offsets": offsets}
+    # The response below a window's centre is the conjugate of that above, so half of it suffices.
+    offsets = frequencies - origins[window_of] - np.array(centres)[:, None]
+    distances, which = np.unique(np.abs(offsets).round(6), return_inverse=True)
+    waves = _waves(delays, distances).T
+    indices = Indices(windows, window_of, which.reshape(offsets.shape), np.sign(offsets))
     return Tables(
         to_real=np.concatenate([to_real.real, to_real.imag], 2),
         dictionary=dictionary,
         own_gain=np.where(shared, np.cos(angle), 1 / np.maximum(np.cos(angle), 0.7)) - 1,
         leak_gain=np.sin(angle),
-        leaks=leaks,
-        waves=np.concatenate([waves.real, waves.imag], 2),
+        leaks=leaks[: 1 + leaks[1].any()],
+        waves=np.concatenate([waves.real, waves.imag], 1),
         **priors,
         **_dopplers(symbols.mean(1), combs.num_symbols, doppler),
     ), indices
@@ -130,7 +139,11 @@ def find_combs(pilots: ResourceGrid | PilotPattern, is_dmrs: bool, is_raw: bool)
     streams = np.arange(len(mask)).reshape(-1, 1, 1, 1, 1)
     members = index[streams, symbols[:, None, :, None], carriers[:, None, :, None]]
     frequencies = np.asarray(getattr(pilots, "effective_subcarrier_ind", range(mask.shape[2])))
-    return Combs(values, members, symbols, carriers, counts, frequencies, mask.shape[1])
+    spacing, centres = int(min(spacings)), frequencies[carriers].mean(-1)
+    cells = np.minimum(np.arange(len(frequencies)) // spacing, counts.max() - 1)
+    return Combs(
+        values, members, symbols, carriers, counts, frequencies, mask.shape[1], spacing, centres, cells
+    )
 
 
 def _windows(counts: np.ndarray, spacing: int) -> np.ndarray:

@@ -46,12 +46,12 @@ class SlotModel:
 
     def quick(self, y: Array, no: Array | None) -> Estimate:
         """The channel for white noise and a smooth channel. `no` [B,M] is a hint."""
-        return self._model.quick(*self._least_squares(y, no), real_dtype(y))
+        return self._model.quick(*self._least_squares(y, no))
 
     def robust(self, y: Array, no: Array | None) -> tuple[Array, Array, Noise]:
         """The channel and its error variance [B,M,K,O,F], and the noise. `no` [B,M] is a hint."""
         xp, real = library(y), real_dtype(y)
-        h, error, _ = self._model.robust(*self._least_squares(y, no), real)
+        h, error, _ = self._model.robust(*self._least_squares(y, no))
         pilots = xp.constant(self.pilots[:, self._symbols].astype(complex_dtype(real)), y)
         residual = xp.take(y, self._symbols, 2) - xp.sum(xp.take(h, self._symbols, 3) * pilots, 2)
         absorbed = xp.mean(xp.sum(xp.take(error, self._symbols, 3) * abs2(pilots), 2), 2)
@@ -70,4 +70,4 @@ class SlotModel:
         known = xp.sum(h * pilots, 2)
         keep = times(noise.whitener @ noise.whitener, noise.floor[..., None, None])
         cleaned = known + noises.transformed(keep, y - known)
-        return self._model.robust(*self._least_squares(cleaned, None), real_dtype(y)).h
+        return self._model.robust(*self._least_squares(cleaned, None)).h
