@@ -8,6 +8,8 @@ real factor on a complex array goes through `complex` first.
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from scipy.linalg import blas
 from threadpoolctl import ThreadpoolController
 
 from .. import backend
+from .simd import threads
 
 Array = Any  # a NumPy array or a tensor
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
@@ -216,6 +219,37 @@ def real_dtype(z: Array) -> str:
 def complex_dtype(real: str) -> str:
     """The complex dtype with parts of the dtype `real`."""
     return _COMPLEX[real]
+
+
+def map_arrays(function: Callable[..., Array], *nests: Any) -> Any:
+    """`function` of the arrays in like tuples and lists. `keras.tree` takes ten times as long."""
+    first = nests[0]
+    if not isinstance(first, list | tuple):
+        return None if first is None else function(*nests)
+    results = [map_arrays(function, *parts) for parts in zip(*nests, strict=True)]
+    return getattr(first, "_make", tuple if isinstance(first, tuple) else list)(results)
+
+
+def on_threads(function: Callable[..., Any], inputs: Sequence[Array], least: int) -> Any:
+    """`function(*inputs)`, with NumPy's batch cut into parts for several threads.
+
+    A part has at least `least` items, since short calls would only wait for Python's lock.
+    """
+    batch = inputs[0]
+    count = len(batch) // least if isinstance(batch, np.ndarray) else 1
+    if count < 2:
+        return function(*inputs)
+    ends, settings = np.linspace(0, len(batch), count + 1).astype(int), np.geterr()
+    parts = [map_arrays(itemgetter(slice(*x)), inputs) for x in pairwise(ends)]
+    results, waiting = [None] * count, enumerate(parts)
+
+    def take_parts() -> None:
+        with np.errstate(**settings):  # each thread has its own
+            for i, part in waiting:
+                results[i] = function(*part)
+
+    threads.together(take_parts, min(backend.num_threads(), count), None)
+    return map_arrays(lambda *x: np.concatenate(x), *results)
 
 
 class _SerialBlas:

@@ -16,7 +16,7 @@ import keras
 import numpy as np
 
 from .. import backend, ofdm
-from ..engines.arrays import Array, abs2, complex_dtype, library, real_dtype
+from ..engines.arrays import Array, abs2, complex_dtype, library, map_arrays, real_dtype
 from ..fec import TBDecoder
 from ..ofdm import noise as noises
 from ..ofdm import tracking
@@ -208,15 +208,13 @@ class Attempts:
 
     def _merged(self, nest: Any) -> Any:
         """With the receivers on the batch axis."""
-        return _mapped(lambda x: library(x).reshape(x, (-1, *x.shape[2:])), nest)
+        return map_arrays(lambda x: library(x).reshape(x, (-1, *x.shape[2:])), nest)
 
     def _split(self, nest: Any) -> Any:
         """Undo `_merged`."""
-        return _mapped(lambda x: library(x).reshape(x, (-1, self._receivers, *x.shape[1:])), nest)
-
-
-def _mapped(function: Callable[..., Array], *nests: Any) -> Any:
-    return keras.tree.map_structure(lambda *x: None if x[0] is None else function(*x), *nests)
+        return map_arrays(
+            lambda x: library(x).reshape(x, (-1, self._receivers, *x.shape[1:])), nest
+        )
 
 
 def _better(old: _Outcome, new: _Outcome) -> _Outcome:
@@ -239,13 +237,15 @@ def _where_needed(needed: Array, work: Callable[..., Any], state: Any, *inputs: 
             old[rows] = new
             return old
 
-        return _mapped(merged, state, work(*_mapped(lambda x: x[rows], (state, *inputs))))
+        return map_arrays(merged, state, work(*map_arrays(lambda x: x[rows], (state, *inputs))))
 
     def chosen(old: Array, new: Array) -> Array:
         mask = keras.ops.reshape(needed > 0, (-1,) + (1,) * (len(old.shape) - 1))
         return backend.with_shape(library(old).where(mask, new, old), old.shape)
 
-    return backend.if_any(needed > 0, lambda: _mapped(chosen, state, work(state, *inputs)), state)
+    return backend.if_any(
+        needed > 0, lambda: map_arrays(chosen, state, work(state, *inputs)), state
+    )
 
 
 def _repeat(count: int, needs: Callable[..., Array], work: Any, state: Any, *inputs: Any) -> Any:

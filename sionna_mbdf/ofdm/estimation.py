@@ -14,7 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
-from ..engines.arrays import Array, abs2, complex_dtype, library, phasor, real_dtype, times
+from ..engines.arrays import (
+    Array,
+    abs2,
+    complex_dtype,
+    library,
+    on_threads,
+    phasor,
+    real_dtype,
+    times,
+)
 from . import covariances, local, pilots, smooth
 from .separable import Separable, of_each_stream
 
@@ -33,6 +42,8 @@ _MOST_LOOKS = 16
 _CLEARLY = 1.35
 # Below this probability an outlier, or the local model, counts for nothing and costs no time.
 _NEGLIGIBLE = 0.1
+# Fewest pilots, over all slots, streams and antennas, that are worth a thread of their own.
+_PILOTS_PER_PART = 6000
 
 
 class Estimate(NamedTuple):
@@ -108,6 +119,10 @@ class Model:
 
     def robust(self, raw: Array, hint: Array | None) -> Estimate:
         """Both models."""
+        least = math.ceil(_PILOTS_PER_PART / math.prod(raw.shape[1:]))
+        return on_threads(self._both_models, (raw, hint), least)
+
+    def _both_models(self, raw: Array, hint: Array | None) -> Estimate:
         xp, (z, unit, valid) = library(raw), self._normalised(raw)
         combs, tables, bank = self.combs, self._on(z), self._bank(z, with_steps=True)
         fit = local.fit(combs, bank, z)
@@ -129,7 +144,9 @@ class Model:
         if xp.may_have(share):
             level = (misses + self._nearby_mean(misses, z)) / 2 + hidden + _LEAST_NOISE
             level, share = level * fit.leverage, self._on_subcarriers(share)
-            local_h, local_error = local.estimate(combs, tables, bank, fit, level, xp.ones_like(unit))
+            local_h, local_error = local.estimate(
+                combs, tables, bank, fit, level, xp.ones_like(unit)
+            )
             h = h.scaled(1 - share).plus(local_h.scaled(share))
             error = error.scaled(1 - share).plus(local_error.scaled(share))
         noise = noise * unit[..., 0, 0]

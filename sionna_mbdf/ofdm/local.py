@@ -36,7 +36,7 @@ class Bank(NamedTuple):
 
     inputs: np.ndarray  # [J,3·chunk] the pilots that each chunk reads
     miss_taps: np.ndarray  # [J,3·chunk,H·chunk] for a pilot less its prediction from the others
-    taps: np.ndarray  # [J,3·chunk,3·H·chunk] for the value, slope and curvature
+    taps: np.ndarray  # [J,3·chunk,H·3·chunk] for the value, slope and curvature
     leverage: np.ndarray  # [H,n] the weight of a pilot in its own value
     neighbours: np.ndarray  # [J,3·chunk,chunk] the mean over a neighbourhood
 
@@ -90,7 +90,7 @@ def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     return Bank(
         inputs,
         by_chunk(((lag == 0) - predicting).transpose(1, 3, 0, 2)),
-        by_chunk(taps.transpose(1, 4, 3, 0, 2)),
+        by_chunk(taps.transpose(1, 4, 0, 3, 2)),
         leverage[:, kind].reshape(len(windows), -1)[:, :count],
         by_chunk((near / near.sum(-1, keepdims=True)).swapaxes(1, 2)),
     )
@@ -148,9 +148,11 @@ def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
 def _over_windows(outputs: Array, weights: Array, shape: tuple[int, ...], kinds: int) -> Array:
     """The weighted sum [B,K,M,P,kinds,n] of the filters' `outputs`, for pilots of that `shape`."""
     xp, (_, streams, antennas, symbols, count) = library(outputs), shape
-    rows = 2 * antennas * symbols * kinds
-    outputs = xp.reshape(outputs, (weights.shape[0], -1, streams, rows, *weights.shape[3:]))
-    total = _unchunked(xp.einsum("jbkrhn,jbkhn->jbkrn", outputs, weights), count)
+    rows, num_chunks = 2 * antennas * symbols, weights.shape[0]
+    weights = xp.concatenate([weights] * kinds, axis=4)  # NumPy is the faster, the longer that axis
+    outputs = xp.reshape(outputs, (num_chunks, -1, streams, rows, *weights.shape[3:]))
+    total = xp.einsum("jbkrhn,jbkhn->jbkrn", outputs, weights)
+    total = _unchunked(xp.reshape(total, (num_chunks, -1, kinds, _CHUNK)), count)
     total = xp.reshape(total, (-1, streams, 2, antennas, symbols, kinds, count))
     return xp.complex(total[:, :, 0], total[:, :, 1])
 
@@ -158,8 +160,9 @@ def _over_windows(outputs: Array, weights: Array, shape: tuple[int, ...], kinds:
 def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
     """[B,K,1,1,n] the phase of a `delay` at the `frequencies`, in the dtype of `like`."""
     xp = library(like)
-    phase = delay[..., None] * xp.constant(frequencies * 1.0, delay)
-    return xp.cast(phasor(phase), complex_dtype(real_dtype(like)))[:, :, None, None]
+    turns = delay[..., None] * xp.constant(frequencies / (2 * np.pi), delay)
+    turns = xp.cast(turns - xp.round(turns), real_dtype(like))  # small enough for single precision
+    return phasor(turns * (2 * np.pi))[:, :, None, None]
 
 
 def estimate(

@@ -142,7 +142,16 @@ def find_combs(pilots: ResourceGrid | PilotPattern, is_dmrs: bool, is_raw: bool)
     spacing, centres = int(min(spacings)), frequencies[carriers].mean(-1)
     cells = np.minimum(np.arange(len(frequencies)) // spacing, counts.max() - 1)
     return Combs(
-        values, members, symbols, carriers, counts, frequencies, mask.shape[1], spacing, centres, cells
+        values,
+        members,
+        symbols,
+        carriers,
+        counts,
+        frequencies,
+        mask.shape[1],
+        spacing,
+        centres,
+        cells,
     )
 
 
