@@ -25,7 +25,7 @@ _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 
 
 class _NumPy:
-    """NumPy, with what it lacks."""
+    """NumPy's functions, and the few further ones that the algorithms need."""
 
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, getattr(np, name))
@@ -52,7 +52,7 @@ class _NumPy:
         return x.take(index, axis)
 
     def sum(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
-        return np.add.reduce(x, axis, keepdims=keepdims)
+        return x.sum(axis, keepdims=keepdims)
 
     def mean(self, x: Array, axis: Any, keepdims: bool = False) -> Array:
         total = self.sum(x, axis, keepdims)
@@ -253,7 +253,10 @@ def on_threads(function: Callable[..., Any], inputs: Sequence[Array], least: int
 
 
 class _SerialBlas:
-    """NumPy's BLAS threads would spin after each small product, and take the kernels' cores."""
+    """A context that limits BLAS to one thread, and which several threads may be in at once.
+
+    BLAS threads busy-wait after each small product, which takes the cores from our kernels.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -295,6 +298,8 @@ def run(
         for out, result in zip(arrays[len(inputs) :], results, strict=True):
             out[...] = result
 
-    found = backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
+    result = (
+        backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
+    )
     static = ([n if isinstance(n, int) else None for n in shape] for shape, _ in outputs)
-    return list(map(backend.with_shape, found, static))
+    return list(map(backend.with_shape, result, static))

@@ -55,9 +55,8 @@ class Estimate(NamedTuple):
 
 
 def _power(z: Array) -> Array:
-    """The mean power [B,K,M,n] over the pilot times, in float64."""
-    xp = library(z)
-    return xp.cast(xp.mean(abs2(z), 3), "float64")
+    """The mean power [B,K,M,n] over the pilot times."""
+    return library(z).mean(abs2(z), 3)
 
 
 def _mean_of(terms: Sequence[Array]) -> Array:
@@ -108,14 +107,14 @@ class Model:
     def quick(self, raw: Array, hint: Array | None) -> Estimate:
         """The local model alone, for a smooth channel. It takes a fraction of the time."""
         xp, (z, unit, valid) = library(raw), self._normalised(raw)
-        bank = self._bank(z, with_steps=False)
+        bank = self._bank(real_dtype(z), with_steps=False)
         fit = local.fit(self.combs, bank, z)
         leverage = xp.mean(fit.leverage, -1)
         miss = xp.cast(xp.mean(abs2(fit.miss), (3, 4)), "float64") * (1 - leverage)
         noise = self._pooled(miss, unit, hint) * unit[..., 0, 0]
         error = (noise * leverage)[..., None]
         h, error = local.estimate(self.combs, self._on(z), bank, fit, error, xp.sqrt(unit))
-        return self._result(h, error, noise, valid)
+        return self._result([h], error, noise, valid)
 
     def robust(self, raw: Array, hint: Array | None) -> Estimate:
         """Both models."""
@@ -123,8 +122,11 @@ class Model:
         return on_threads(self._both_models, (raw, hint), least)
 
     def _both_models(self, raw: Array, hint: Array | None) -> Estimate:
-        xp, (z, unit, valid) = library(raw), self._normalised(raw)
-        combs, tables, bank = self.combs, self._on(z), self._bank(z, with_steps=True)
+        # Products over the whole batch are in double precision. In single precision their rounding
+        # would depend on the batch, and a decoder that does not converge would amplify that.
+        xp, dtype = library(raw), real_dtype(raw)
+        z, unit, valid = self._normalised(xp.cast(raw, "complex128"))
+        combs, tables, bank = self.combs, self._on(z), self._bank("float64", with_steps=True)
         fit = local.fit(combs, bank, z)
         misses = _power(fit.miss) * (1 - fit.leverage)
         noise = self._pooled(self._measured_noise(z, fit, misses), unit, hint)
@@ -132,7 +134,7 @@ class Model:
         if xp.may_have(excess - 1):
             z = z - times(fit.miss, (1 - 1 / xp.sqrt(excess))[:, :, None])
             fit = local.fit(combs, bank, z)
-        h, error = smooth.estimate(tables, self._index, z, noise, real_dtype(z))
+        h, error = smooth.estimate(tables, self._index, z, noise, dtype)
 
         misses = _power(fit.miss)
         # What cleaning has hidden still leaves a pilot less sure.
@@ -141,23 +143,21 @@ class Model:
         lacking = self._on_subcarriers(lacking + hidden * fit.leverage)
         error = error.scaled(self._on_subcarriers(factor))
         error = error.plus(Separable(xp.ones_like(error.in_time[..., :1]), lacking))
+        error, parts = error.scaled(unit), [h.scaled(xp.sqrt(unit))]
         if xp.may_have(share):
-            level = (misses + self._nearby_mean(misses, z)) / 2 + hidden + _LEAST_NOISE
-            level, share = level * fit.leverage, self._on_subcarriers(share)
-            local_h, local_error = local.estimate(
-                combs, tables, bank, fit, level, xp.ones_like(unit)
-            )
-            h = h.scaled(1 - share).plus(local_h.scaled(share))
+            level = (misses + self._nearby_mean(misses)) / 2 + hidden + _LEAST_NOISE
+            level, share = level * fit.leverage * unit[..., 0], self._on_subcarriers(share)
+            h, local_error = local.estimate(combs, tables, bank, fit, level, xp.sqrt(unit))
+            h = Separable(*(xp.cast(x, complex_dtype(dtype)) for x in h))
+            parts = [parts[0].scaled(1 - share), h.scaled(share)]
             error = error.scaled(1 - share).plus(local_error.scaled(share))
-        noise = noise * unit[..., 0, 0]
-        return self._result(h.scaled(xp.sqrt(unit)), error.scaled(unit), noise, valid)
+        return self._result(parts, error, noise * unit[..., 0, 0], valid)
 
-    def _bank(self, like: Array, with_steps: bool) -> local.Bank:
-        return local.bank(self._count, self.combs.spacing, with_steps, real_dtype(like))
+    def _bank(self, dtype: str, with_steps: bool) -> local.Bank:
+        return local.bank(self._count, self.combs.spacing, with_steps, dtype)
 
-    def _nearby_mean(self, x: Array, z: Array) -> Array:
-        """`local.nearby_mean` in float64, with the filters for the pilots `z`."""
-        return library(x).cast(local.nearby_mean(x, self._bank(z, with_steps=True)), "float64")
+    def _nearby_mean(self, x: Array) -> Array:
+        return local.nearby_mean(x, self._bank("float64", with_steps=True))
 
     def _on(self, like: Array) -> pilots.Tables:
         return pilots.Tables(*(library(like).constant(x, like) for x in self._tables))
@@ -172,20 +172,25 @@ class Model:
         unit = xp.where(unit > 0, unit, xp.max(unit, axis=2, keepdims=True) + 1e-25)
         return times(raw, 1 / xp.sqrt(unit)), unit, valid
 
-    def _result(self, h: Separable, error: Separable, noise: Array, valid: Array) -> Estimate:
-        """The estimate on the grid, which is NaN in slots that are not `valid`."""
-        xp, real = library(noise), real_dtype(h.in_band)
-        poison = xp.cast(xp.where(valid[..., 0], 1.0, math.nan), "float64")
-        h, error = (x._replace(in_time=times(x.in_time, poison)) for x in (h, error))
+    def _result(
+        self, parts: Sequence[Separable], error: Separable, noise: Array, valid: Array
+    ) -> Estimate:
+        """The sum of the channel's `parts` on the grid. It is NaN in slots that are not `valid`."""
+        xp = library(noise)
+        one = xp.cast(xp.where(valid[..., 0], 1.0, math.nan), "float64")
+        *h, variance = (
+            x._replace(in_time=times(x.in_time, one)).on_grid() for x in (*parts, error)
+        )
+        variance = xp.abs(xp.cast(variance, real_dtype(h[0])))  # rounding may leave it below zero
         noise = xp.mean(noise / xp.constant(self.noise_gain, noise), 1)
-        return Estimate(h.on_grid(), xp.abs(xp.cast(error.on_grid(), real)), noise)
+        return Estimate(sum(h[1:], h[0]), variance, noise)
 
     def _measured_noise(self, z: Array, fit: local.Fit, misses: Array) -> Array:
         """The least of several bounds [B,K,M], each of which some channels would exceed."""
         xp, num_times = library(z), z.shape[3]
         bounds = [_typical(misses, num_times)]
         ramp = phasor(-fit.delay[..., None] * xp.constant(self.combs.centres, z))
-        changes = xp.cast(z, "complex128") * ramp[:, :, None, None]
+        changes = z * ramp[:, :, None, None]
         order = min(_DIFFERENCES, self._count // 3)
         for _ in range(order):
             changes = changes[..., 1:] - changes[..., :-1]
@@ -243,23 +248,23 @@ class Model:
         """
         xp, noise = library(z), noise[..., None]
         elements = self._on_pilots(h)
-        by_carrier, by_symbol = list(zip(*elements, strict=True)), elements
+        by_carrier, by_symbol = [list(x) for x in zip(*elements, strict=True)], elements
         predicted = _mean_of([*chain(*elements)])
         for leaks, halves in zip(self._tables.leaks, (by_carrier, by_symbol), strict=False):
             if leaks.any():  # half of the other stream's change over the cover code
                 first, second = map(_mean_of, halves)
-                mix = xp.constant(leaks.astype(complex_dtype(real_dtype(z))) / 2, z)
+                mix = xp.constant(leaks.astype(complex_dtype(real_dtype(predicted))) / 2, z)
                 predicted = predicted + covariances.mixed(mix, second - first, axis=1)
-        residual = _power(z - predicted)
+        residual = _power(z - xp.cast(predicted, "complex128"))
         leverage = xp.mean(_mean_of([*chain(*self._on_pilots(error))]), 3) / noise
         smooth_miss, local_miss = (
-            self._nearby_mean(xp.mean(x / noise, 2, True), z) + 1e-9
+            self._nearby_mean(xp.mean(x / noise, 2, True)) + 1e-9
             for x in (residual * (1 + leverage) ** 2, local_misses)
         )
         looks = z.shape[2] * z.shape[3] * min(self._count, 16)
         odds = xp.minimum(smooth_miss / local_miss / (_CLEARLY + 3 / looks**0.5), 10.0) ** 8
         factor = _if_significant(xp.minimum(smooth_miss, 1.0), min(looks, 8))
-        lacking = xp.maximum(self._nearby_mean(residual, z) - 1.5 * noise, 0.0)
+        lacking = xp.maximum(self._nearby_mean(residual) - 1.5 * noise, 0.0)
         return _probability(odds), factor, lacking
 
     def _on_pilots(self, x: Separable) -> list[list[Array]]:

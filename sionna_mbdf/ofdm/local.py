@@ -111,10 +111,9 @@ def _unchunked(x: Array, count: int) -> Array:
 
 
 def nearby_mean(x: Array, filters: Bank) -> Array:
-    """The mean of `x` [B,...,n] over each pilot's neighbourhood, in the precision of `filters`."""
+    """The mean of `x` [B,...,n] over each pilot's neighbourhood."""
     xp = library(x)
-    chunks = _chunked(xp.cast(x, real_dtype(filters.neighbours)), filters)
-    means = _unchunked(chunks @ xp.constant(filters.neighbours, x), x.shape[-1])
+    means = _unchunked(_chunked(x, filters) @ xp.constant(filters.neighbours, x), x.shape[-1])
     return xp.reshape(means, (-1, *x.shape[1:]))
 
 

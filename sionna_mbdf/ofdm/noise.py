@@ -11,10 +11,14 @@ import numpy as np
 
 from ..engines.arrays import Array, abs2, adjoint, complex_dtype, library, real_dtype, times
 
-_WIDTHS = (0.55, 1.5, 6.0)  # of the Gaussian windows that compete, in cells
-_TONE = 3.0  # a subcarrier has a tone if its power is this many times that of its neighbourhood
-_TINY = 1e-30  # a power that keeps silence finite, also in single precision
-_LEAST_EIGENVALUE = 1e-11  # relative to the mean
+# Widths in cells of the Gaussian windows that compete.
+_WIDTHS = (0.55, 1.5, 6.0)
+# A subcarrier has a tone if its power is this many times that of its neighbourhood.
+_TONE = 3.0
+# A power that keeps silence finite, also in single precision.
+_TINY = 1e-30
+# Lower bound on a covariance's eigenvalues, relative to their mean.
+_LEAST_EIGENVALUE = 1e-11
 
 
 class Noise(NamedTuple):
@@ -49,11 +53,11 @@ def on_subcarriers(x: Array, size: int, num_carriers: int, axis: int) -> Array:
 def transformed(matrices: Array, x: Array) -> Array:
     """A grid whose antennas are mixed by each cell's matrix [B,C,M,M]."""
     xp, size = library(x), cell_size(x.shape[1])
-    found = xp.cast(matrices, complex_dtype(real_dtype(x)))
-    found, count = found @ to_cells(x, size), matrices.shape[1]
-    found = xp.reshape(found, (-1, count, x.shape[1], math.prod(x.shape[2:-1]), size))
-    found = xp.reshape(xp.transpose(found, (0, 2, 3, 1, 4)), (-1, *x.shape[1:-1], count * size))
-    return found[..., : x.shape[-1]]
+    cells = xp.cast(matrices, complex_dtype(real_dtype(x))) @ to_cells(x, size)
+    count = matrices.shape[1]
+    cells = xp.reshape(cells, (-1, count, x.shape[1], math.prod(x.shape[2:-1]), size))
+    grid = xp.reshape(xp.transpose(cells, (0, 2, 3, 1, 4)), (-1, *x.shape[1:-1], count * size))
+    return grid[..., : x.shape[-1]]
 
 
 def windowed(x: Array, weights: Array) -> Array:
@@ -162,6 +166,13 @@ def variances(noise: Noise) -> Array:
     diagonal = xp.sum(xp.real(noise.covariance) * xp.constant(np.eye(antennas), noise.boost), -1)
     diagonal = on_subcarriers(diagonal, cell_size(antennas), noise.boost.shape[1], 1)
     return xp.swapaxes(diagonal, 1, 2) * noise.boost[:, None]
+
+
+def interference_share(noise: Noise) -> Array:
+    """The share [B] of the antennas' dimensions that interference fills, over the band."""
+    xp = library(noise.floor)
+    clean = xp.mean(xp.sum(abs2(noise.whitener), -1), -1) * noise.floor
+    return 1 - xp.mean(clean, 1)
 
 
 def whitened(noise: Noise, x: Array) -> Array:

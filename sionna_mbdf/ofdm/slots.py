@@ -37,9 +37,9 @@ class SlotModel:
 
     def _least_squares(self, y: Array, no: Array | None) -> tuple[Array, Array | None]:
         xp = library(y)
-        found = xp.take(xp.reshape(y, (-1, y.shape[1], math.prod(y.shape[2:]))), self._places, 2)
+        received = xp.take(xp.reshape(y, (-1, y.shape[1], math.prod(y.shape[2:]))), self._places, 2)
         inverse = xp.constant(self._inverse.astype(complex_dtype(real_dtype(y))), y)
-        raw = xp.swapaxes(xp.mean(found * inverse, -1), 1, 2)
+        raw = xp.swapaxes(xp.mean(received * inverse, -1), 1, 2)
         if no is None:
             return raw, None
         return raw, xp.cast(no, "float64")[:, None] * xp.constant(self._model.noise_gain, y)
@@ -60,7 +60,7 @@ class SlotModel:
         absorbed = xp.where(valid[..., 0], xp.take(absorbed, self._clear, 2), 1.0)
         return h, error, noises.learn(residual, absorbed, self._repeats)
 
-    def without_interference(self, y: Array, h: Array, noise: Noise) -> Array:
+    def without_interference(self, h: Array, y: Array, noise: Noise) -> Array:
         """A second estimate of `h`, from pilots whose interference has been subtracted.
 
         The first one smooths over more subcarriers than the antennas' clean directions need.

@@ -19,10 +19,9 @@ def estimate(
 ) -> tuple[Separable, Separable]:
     """The channel in the precision `dtype`, and its error variance in float64.
 
-    The pilots `z` are [B,K,M,P,n], and their `noise` is [B,K,M].
+    The pilots `z` are [B,K,M,P,n] in complex128, and their `noise` is [B,K,M].
     """
     xp = library(z)
-    z = xp.cast(z, "complex128")
     power = xp.mean(abs2(z), (2, 3, 4))[..., None]
     power = power + 1e-3 * (xp.sum(xp.abs(t.leaks), 0) @ power)  # with what `unmix` adds
     root = xp.sqrt(xp.maximum(noise, _LEAST_NOISE * power + 1e-30))
