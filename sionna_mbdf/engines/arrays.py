@@ -277,7 +277,7 @@ class _SerialBlas:
                     self._limit.restore_original_limits()
 
 
-_serial_blas = _SerialBlas()
+serial_blas = _SerialBlas()
 
 
 def run(
@@ -293,7 +293,7 @@ def run(
             return list(function(*tensors))
 
     def native_fn(*arrays: np.ndarray) -> None:
-        with _serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input
+        with serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input
             results = function(*arrays[: len(inputs)])
         for out, result in zip(arrays[len(inputs) :], results, strict=True):
             out[...] = result

@@ -16,7 +16,6 @@ from ..layers import engine as engines
 from ..layers.base import Layer, register
 from ..layers.options import Setting
 from . import check_node
-from .dtypes import SionnaDtypes
 from .lifting import CORE_ROWS, LiftedCode, Options, lift, sent_nodes
 from .native import gradient_fn
 from .native import layered as native
@@ -81,7 +80,7 @@ class _Codes:
 
 
 @register
-class LDPC5GDecoder(SionnaDtypes, Layer):
+class LDPC5GDecoder(Layer):
     r"""Layered belief propagation that stands in for Sionna's `LDPC5GDecoder`.
 
     It updates the rows of the base graph in turn, where Sionna's default is flooding, and leaves

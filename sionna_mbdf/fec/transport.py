@@ -16,7 +16,6 @@ from ..layers import engine as engines
 from ..layers.base import Layer, register
 from ..layers.options import Setting
 from . import check_node, transport_block
-from .dtypes import SionnaDtypes
 from .ldpc import LLR_MAX, redundancy_versions, refuse
 from .lifting import Options
 from .native import transport as native
@@ -38,7 +37,7 @@ class _Parts:
 
 
 @register
-class TBDecoder(SionnaDtypes, Layer):
+class TBDecoder(Layer):
     r"""Stands in for Sionna's `TBDecoder`, with the algorithm of this package's `LDPC5GDecoder`.
 
     It follows the given encoder. `from_standard` builds one that follows TS 38.212 and needs none.

@@ -11,6 +11,7 @@ from sionna.phy import config as sionna_config
 from .. import backend
 from ..backend import Tensor
 from . import checks, options
+from .dtypes import SionnaDtypes
 
 register = keras.saving.register_keras_serializable(package="sionna_mbdf")
 
@@ -44,7 +45,7 @@ class _Parameters:
         return self._signature.bind(*args, **kwargs).arguments
 
 
-class Layer(backend.BaseLayer):
+class Layer(SionnaDtypes, backend.BaseLayer):
     """A Keras layer that treats its inputs as a Sionna block does.
 
     Subclasses list the arguments of `call` that are cast, check them in `_check`, and record

@@ -160,6 +160,13 @@ class Detector(Layer):
         own = self._soft_shape[:1] if indices else self._soft_shape
         return keras.KerasTensor((*batch, *own), self._readout.output_dtype)
 
+    @property
+    def constellation(self) -> Any:
+        """Sionna's `Constellation` or, for a modulation for each stream, a tuple of them."""
+        if isinstance(self._modulation, Modulations):
+            return tuple(x.constellation for x in self._modulation.each)
+        return self._modulation.constellation
+
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again; custom points are stored as they are now."""
         return super().get_config() | self._modulation.config()

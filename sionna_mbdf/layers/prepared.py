@@ -36,6 +36,7 @@ class DetectorCall(abc.ABC):
     """`weights` holds "theta", and may hold the "points" of `Alphabet.build` and the "blend".
 
     Each of the `scales` is a fixed factor, times the exponential of the weight of its name, if any.
+    They are not copied, so that a kernel in a traced graph reads the present ones.
     `constants` are further fields of `Weights`. Inputs are listed as in `vectors.RANKS`.
     """
 
@@ -48,7 +49,7 @@ class DetectorCall(abc.ABC):
         **constants: Any,
     ) -> None:
         self.geometry, self.form, self.tensors = geometry, form, list(weights.values())
-        self._names, self._scales, self._constants = tuple(weights), dict(scales), constants
+        self._names, self._scales, self._constants = tuple(weights), scales, constants
 
     @abc.abstractmethod
     def options(self, *arrays: Any) -> Any:

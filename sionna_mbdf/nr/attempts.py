@@ -218,8 +218,8 @@ class Attempts:
         return tracking.step(y, first, old, mean, variance, model)
 
     def _detect_on_track(self, y: Array, track: Track, prior: Array | None) -> Array:
-        doubt = library(y).cast(track.doubt[:, None], real_dtype(y))
-        return self._detect_whitened(y, track.h, doubt, track.noise, prior)
+        error = library(y).cast(track.error[:, None], real_dtype(y))
+        return self._detect_whitened(y, track.h, error, track.noise, prior)
 
     def _detect_whitened(
         self, y: Array, h: Array, error: Array, noise: Any, prior: Array | None

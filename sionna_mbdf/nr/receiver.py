@@ -1,7 +1,6 @@
 """The PUSCH receiver: channel estimation, detection and decoding put together."""
 
 import functools
-import inspect
 import json
 import math
 from itertools import pairwise
@@ -22,7 +21,7 @@ from ..engines.arrays import Array
 from ..engines.tensor import lanes
 from ..fec.ldpc import redundancy_versions
 from ..fec.standard import as_number
-from ..iterative import IterativeReceiver, saved_blocks
+from ..iterative import saved_blocks
 from ..layers import checks
 from ..layers import engine as engines
 from ..layers.base import Layer
@@ -31,7 +30,7 @@ from ..layers.options import Setting
 from ..ofdm import grids, shapes
 from ..ofdm.engines import detect_prepared
 from ..ofdm.estimator import by_antenna
-from . import attempts, uplink
+from . import attempts, chain, uplink
 
 _PARTS = ("channel_estimator", "mimo_detector", "tb_decoder")
 
@@ -132,9 +131,8 @@ class PUSCHReceiver(Layer):
         codes = uplink.codes_by_decoder(users)
         num_bits = [code["num_bits_per_symbol"] for code in codes]
         # Out of Keras's sight, so that weight files do not depend on how the parts are joined.
-        parts = self._blocks = SimpleNamespace(users=users, grid=grid, num_bits=num_bits)
-        parts.streams = streams
-        parts.estimator = parts.given_estimator = channel_estimator
+        parts = self._blocks = SimpleNamespace(users=users, grid=grid, streams=streams)
+        parts.estimator = parts.estimator_argument = channel_estimator
         parts.num_rx, parts.l_min, parts.precoders = streams.num_rx, None, None
 
         if checks.option("input_domain", input_domain, ("freq", "time")) == "time":
@@ -142,8 +140,10 @@ class PUSCHReceiver(Layer):
             prefix = int(grid.cyclic_prefix_length)
             parts.demodulator = OFDMDemodulator(grid.fft_size, parts.l_min, prefix, **common)
         if channel_estimator is None:
-            own = {"return_covariance": False, "engine": options.get("engine", "auto")}
-            parts.estimator = ofdm.AdaptiveEstimator(grid, doppler, precision, is_dmrs=True, **own)
+            settings = {"return_covariance": False, "engine": options.get("engine", "auto")}
+            parts.estimator = ofdm.AdaptiveEstimator(
+                grid, doppler, precision, is_dmrs=True, **settings
+            )
         elif doppler:
             raise TypeError(f"doppler={doppler!r} cannot go with a channel_estimator of your own")
         elif not callable(channel_estimator):
@@ -180,7 +180,9 @@ class PUSCHReceiver(Layer):
             doppler=float(doppler),
         )
         parts.adapts = channel_estimator is None and attempts.can_use(mimo_detector, decoders)
-        parts.loop = None if parts.adapts else _loop(mimo_detector, self.tb_decoder, num_iter)
+        parts.chain = chain.Chain(mimo_detector, self.tb_decoder, num_bits)
+        if not parts.adapts:
+            parts.chain.iterate(num_iter)
         self.return_llrs, self.rv = return_llrs, rv
         if not keras_options.get("trainable", True):
             self.trainable = False  # again, so that it reaches the parts
@@ -190,8 +192,10 @@ class PUSCHReceiver(Layer):
         for i, block in enumerate(blocks):
             if not callable(block):
                 raise TypeError(f"{name} must be None, a layer or a block, got {block!r}")
-            if (found := getattr(block, "precision", self.precision)) != self.precision:
-                raise ValueError(f"{name} must have precision={self.precision!r}, got {found!r}")
+            if (precision := getattr(block, "precision", self.precision)) != self.precision:
+                raise ValueError(
+                    f"{name} must have precision={self.precision!r}, got {precision!r}"
+                )
             if isinstance(block, keras.layers.Layer):
                 setattr(self, f"_{name}" + f"_{i}" * (i > 0), block)
             else:
@@ -220,11 +224,11 @@ class PUSCHReceiver(Layer):
 
     def _check(self, y: Any, no: Any = None, h: Any = None, rv: Any = None) -> None:
         parts = self._blocks
-        if no is None and parts.given_estimator is not None:
+        if no is None and parts.estimator_argument is not None:
             raise TypeError("no must be given, unless channel_estimator is the default; got None")
         if h is None and parts.precoders is not None:
             raise TypeError("h must be a tensor or an array, got None")
-        if self.return_llrs and _takes_prior(parts.detector):
+        if self.return_llrs and chain.takes_prior(parts.detector):
             raise ValueError("return_llrs=True needs a mimo_detector that takes no prior")
         first, on_grid = ("batch_size", "num_rx", "num_rx_ant"), ("num_ofdm_symbols", "fft_size")
         sizes = {"num_rx": parts.num_rx} | {axis: getattr(parts.grid, axis) for axis in on_grid}
@@ -251,7 +255,7 @@ class PUSCHReceiver(Layer):
 
     def _detector_inputs(self, y: Tensor, no: Tensor, h: Tensor | None) -> tuple[Tensor, ...]:
         parts = self._blocks
-        if parts.given_estimator is None:
+        if parts.estimator_argument is None:
             return *parts.estimator._whitened(y, no), backend.constant(1, self._rdtype, y)
         if parts.precoders is None:
             return y, *parts.estimator(y, no), no
@@ -260,21 +264,18 @@ class PUSCHReceiver(Layer):
         w = lanes.constant(parts.precoders, y, 0)
         return y, ops.einsum("brmtaof,tal->brmtlof", h, w), ops.zeros((), self._rdtype), no
 
-    def _formatted(self, results: list[Any]) -> Any:
+    def _pack_outputs(self, results: list[Any]) -> Any:
         """The output, from each transmitter's bits or LLRs and, after decoding, CRC status."""
-        found = tuple(x if self._blocks.users["listed"] else x[0] for x in results)
+        outputs = tuple(x if self._blocks.users["listed"] else x[0] for x in results)
         with_status = self._config.values["return_tb_crc_status"] and not self.return_llrs
-        return found if with_status else found[0]
+        return outputs if with_status else outputs[0]
 
     def _attempt(self, y: Tensor, no: Tensor | None, rv: int) -> list[Any]:
         """Each decoder's bits, and each one's CRC status, from `attempts`."""
         parts, (layout,) = self._blocks, self._blocks.detector._layouts()
         detector, codes = parts.detector.detector, uplink.codes_by_decoder(parts.users)
-        prepared, num_iter = (
-            detector._prepared(y.shape[2], False, y),
-            self._config.values["num_iter"],
-        )
-        bare = prepared.but(tensors=[])
+        prepared = detector._prepared(y.shape[2], False, y)
+        bare, num_iter = prepared.but(tensors=[]), self._config.values["num_iter"]
 
         def receive(y: Array, no: Array | None, *weights: Array) -> list[Array]:
             detect = functools.partial(detect_prepared, bare, layout, weights)
@@ -284,24 +285,8 @@ class PUSCHReceiver(Layer):
         sizes = [(backend.shape_of(y)[0], len(x["n_rnti"]), x["target_tb_size"]) for x in codes]
         outputs = [(x, self._rdtype) for x in sizes] + [(x[:2], "bool") for x in sizes]
         inputs = [x if x is None else ops.stop_gradient(x) for x in (y, no, *prepared.tensors)]
-        found = arrays.run(receive, inputs, outputs, engines.use_native(detector.engine, y))
-        return [found[: len(codes)], found[len(codes) :]]
-
-    def _in_turn(self, y: Tensor, no: Tensor, h: Tensor | None, rv: int) -> list[Any]:
-        """The same from one call of each part, or the LLRs."""
-        parts, inputs = self._blocks, self._detector_inputs(y, no, h)
-        version = {"rv": [rv]} if rv else {}
-        if parts.loop is not None and not self.return_llrs:
-            return [keras.tree.flatten(x) for x in parts.loop(*inputs, **version)]
-        llrs = parts.detector(*inputs)
-        if not isinstance(llrs, list | tuple):
-            llrs = ops.split(llrs, len(parts.decoders), axis=1) if parts.users["listed"] else [llrs]
-        words = list(map(_codewords, llrs, parts.num_bits))
-        if self.return_llrs:
-            return [words]
-        each = zip(parts.decoders, words, strict=True)
-        found = (decode(llr[:, :, None] if rv else llr, **version) for decode, llr in each)
-        return list(zip(*found, strict=True))
+        results = arrays.run(receive, inputs, outputs, engines.use_native(detector.engine, y))
+        return [results[: len(codes)], results[len(codes) :]]
 
     def measure(self, y: Any, no: Any = None) -> tuple[Tensor, Tensor]:
         """Each layer's SINR after detection, and the level of noise and interference.
@@ -312,7 +297,7 @@ class PUSCHReceiver(Layer):
         [batch_size,num_rx,num_rx_ant] is the mean over the band.
         """
         parts = self._blocks
-        if parts.given_estimator is not None:
+        if parts.estimator_argument is not None:
             raise TypeError(f"measure needs the default channel_estimator, got {parts.estimator!r}")
         y = self._cast("y", y)
         no = None if no is None else backend.follow(self._cast("no", no), y)
@@ -328,14 +313,16 @@ class PUSCHReceiver(Layer):
         """Estimate, detect and decode; the class docstring gives the shapes."""
         users, y = self._blocks.users, self._on_grid(y)
         (version,) = redundancy_versions([self.rv if rv is None else rv])
-        if self._blocks.adapts and not self.return_llrs:
+        if self.return_llrs:
+            results = [self._blocks.chain.llrs(self._detector_inputs(y, no, h))]
+        elif self._blocks.adapts:
             results = self._attempt(y, no, version)
         else:
-            results = self._in_turn(y, no, h, version)
+            results = self._blocks.chain.decode(self._detector_inputs(y, no, h), version)
         if users["listed"]:
             ends = np.cumsum([0] + [len(code["n_rnti"]) for code in users["codes"]])
             results = [[ops.concatenate(x[a:b], 1) for a, b in pairwise(ends)] for x in results]
-        return self._formatted(results)
+        return self._pack_outputs(results)
 
     def compute_output_spec(self, y: Any, no: Any = None, h: Any = None, rv: Any = None) -> Any:
         """The shapes and dtypes of the output, for functional models."""
@@ -343,13 +330,13 @@ class PUSCHReceiver(Layer):
         last = "num_coded_bits" if self.return_llrs else "target_tb_size"
         sizes = [(y.shape[0], len(code["n_rnti"]), code[last]) for code in codes]
         bits = [keras.KerasTensor(shape, self._rdtype) for shape in sizes]
-        return self._formatted([bits, [keras.KerasTensor(x[:2], "bool") for x in sizes]])
+        return self._pack_outputs([bits, [keras.KerasTensor(x[:2], "bool") for x in sizes]])
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again, with the users, the grid and the parts."""
         parts = self._blocks
-        given = parts.given_estimator, parts.detector, parts.decoders
-        saved = [x if isinstance(x, str) else saved_blocks.serialize(x) for x in given]
+        blocks = parts.estimator_argument, parts.detector, parts.decoders
+        saved = [x if isinstance(x, str) else saved_blocks.serialize(x) for x in blocks]
         return json.loads(json.dumps(super().get_config())) | dict(zip(_PARTS, saved, strict=True))
 
     @classmethod
@@ -358,26 +345,3 @@ class PUSCHReceiver(Layer):
         objects = {name: saved_blocks.deserialize(config[name]) for name in _PARTS}
         objects["stream_management"] = StreamManagement(**config["stream_management"])
         return cls(**(config | objects))
-
-
-def _takes_prior(detector: Any) -> bool:
-    return "prior" in inspect.signature(getattr(detector, "call", detector)).parameters
-
-
-def _loop(detector: Any, decoder: Any, num_iter: int) -> IterativeReceiver | None:
-    """Nothing for a single pass without a prior, which any detector and decoder can serve."""
-    if num_iter == 1 and not _takes_prior(detector):
-        return None
-    if isinstance(detector, ofdm.MBDFDetector):
-        config, layout = detector.get_config(), (detector.resource_grid, detector.stream_management)
-        detector = ofdm.MBDFDetectorWithPrior(
-            config["output"], config["demapping_method"], *layout, detector=detector.detectors
-        )
-    return IterativeReceiver(detector, decoder, None, num_iter, return_tb_crc_status=True)
-
-
-def _codewords(llr: Tensor, num_bits: int) -> Tensor:
-    """LLRs [B,num_tx,num_layers,n] as codewords, whose symbols were dealt to the layers in turn."""
-    users, layers, size = llr.shape[1:]
-    llr = ops.reshape(llr, (-1, users, layers, size // num_bits, num_bits))
-    return ops.reshape(ops.swapaxes(llr, 2, 3), (-1, users, layers * size))

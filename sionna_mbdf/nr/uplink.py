@@ -1,6 +1,7 @@
 """The users of one PUSCH slot, in a form that JSON can hold."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def describe(senders: Any) -> dict[str, Any]:
         )
     return {
         "grid": _common_grid(configs, positions),
-        "precoders": [[w.real.tolist(), w.imag.tolist()] for own in precoders for w in own],
+        "precoders": [[w.real.tolist(), w.imag.tolist()] for w in chain(*precoders)],
         "codes": list(codes),
         "listed": listed,
     }
@@ -54,8 +55,8 @@ def _common_grid(configs: Sequence[Any], positions: Sequence[Any]) -> dict[str, 
         config | position | {"DMRS positions": np.unique(pattern["positions"] % size).tolist()}
         for config, position, pattern in zip(configs, positions, patterns, strict=True)
     ]
-    for own in stated:
-        if different := [name for name in own if own[name] != stated[0][name]]:
+    for user in stated:
+        if different := [name for name in user if user[name] != stated[0][name]]:
             raise ValueError(
                 "all of pusch_transmitter must have the same allocation, slot, numerology, number "
                 f"of layers and DMRS positions, got different {', '.join(different)}"

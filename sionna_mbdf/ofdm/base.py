@@ -143,23 +143,23 @@ class _GridDetector(Layer):
     def _layouts(self) -> list[Layout]:
         """The layout for each detector; an error if the link was changed beyond what they fit."""
         layouts, streams = self._link.layouts(), self.stream_management
-        found = layouts[0].num_data_symbols, layouts[0].num_own
+        present = layouts[0].num_data_symbols, layouts[0].num_own
         built = self._format.num_data_symbols, self.detector.num_streams
         if (
-            found != built
+            present != built
             or transmitters.num_bits(streams, self.detectors) != self._format.num_bits
         ):
             raise ValueError(
                 "resource_grid and stream_management were changed and must still give each "
                 f"receiver the same modulations and (data symbols, streams) = {built}, got "
-                f"{found} with rx_tx_association={streams.rx_tx_association.tolist()}; build a "
+                f"{present} with rx_tx_association={streams.rx_tx_association.tolist()}; build a "
                 "new layer"
             )
         return layouts
 
     def _run(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Any = None) -> Any:
-        form, layouts, given = self._format, self._layouts(), (y, h_hat, err_var, no)
-        sizes, batch = self._sizes(y, h_hat), self._batch_size(*given, prior)
+        form, layouts, inputs = self._format, self._layouts(), (y, h_hat, err_var, no)
+        sizes, batch = self._sizes(y, h_hat), self._batch_size(*inputs, prior)
         pilots = None
         if any(layout.has_known_streams for layout in layouts):
             pilots = backend.convert(self.resource_grid.pilot_pattern.pilots, self._cdtype)
@@ -169,11 +169,11 @@ class _GridDetector(Layer):
             task = engines.Task(layouts[0], sizes, form.shapes()[0])
             if prior is not None:
                 prior = backend.with_shape(prior, (prior.shape[0], *form.shapes(soft=True)[0]))
-            found = engines.detect(self.detector, task, given, pilots, prior)
-            return backend.with_shape(found, (batch, *task.shape))
+            result = engines.detect(self.detector, task, inputs, pilots, prior)
+            return backend.with_shape(result, (batch, *task.shape))
 
         if prior is not None:
-            size = self._batch_size(*given, prior, dynamic=True)
+            size = self._batch_size(*inputs, prior, dynamic=True)
             prior = keras.tree.map_structure(lambda x: backend.follow(x, y), prior)
             prior = form.by_stream(prior, size)
         parts = []
@@ -181,11 +181,11 @@ class _GridDetector(Layer):
             width = form.width(detector.num_bits_per_symbol)
             shape = len(layout.own), form.num_data_symbols, width
             task = engines.Task(layout, sizes, shape if form.has_width else shape[:2])
-            own = None if prior is None else _permuted(prior, layout.own)[..., :width]
-            found = engines.detect(detector, task, given, pilots, own)
-            parts.append(form.padded(found) if form.has_width else found)
-        found = ops.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
-        return form.by_transmitter(_permuted(found, np.argsort(order)), batch)
+            their_prior = None if prior is None else _permuted(prior, layout.own)[..., :width]
+            result = engines.detect(detector, task, inputs, pilots, their_prior)
+            parts.append(form.padded(result) if form.has_width else result)
+        result = ops.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+        return form.by_transmitter(_permuted(result, np.argsort(order)), batch)
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
         """The shape and dtype of the output, for functional models."""

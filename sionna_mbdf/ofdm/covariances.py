@@ -73,11 +73,11 @@ def _first_profile(t: Tables, z: Array, size: int) -> tuple[Array, Array]:
     rows, looks = as_rows(z), z.shape[2] // 2 * z.shape[4]
     excess = xp.sum(_power(rows) - 1, axis=-1, keepdims=True) / size
     total = xp.maximum(excess, 0.1 / math.sqrt(looks * z.shape[3] * size))
-    seen = _power(rows @ t.dictionary) / size
+    periodogram = _power(rows @ t.dictionary) / size
     # The log-likelihood of a lone path at each delay, with the other paths as further noise.
-    evidence = looks / 2 * seen / (1 + 0.05 * xp.logsumexp(seen, -1, keepdims=True))
+    evidence = looks / 2 * periodogram / (1 + 0.05 * xp.logsumexp(periodogram, -1, keepdims=True))
     prior = xp.softmax(evidence + t.peak_log_prior) @ t.profiles
-    profile = xp.maximum(seen - 1, 0.1) * (prior + 1e-15)  # subnormal numbers would be slow
+    profile = xp.maximum(periodogram - 1, 0.1) * (prior + 1e-15)  # subnormal numbers would be slow
     return profile * (total / xp.sum(profile, axis=-1, keepdims=True)), total
 
 
@@ -124,8 +124,8 @@ def frequency_offset(taps: Array, delay_gains: Array, gap: Array) -> Array:
     angle, coherence = xp.arctan2(im, re + 1e-6), re * re + im * im
     shares = (delay_gains + 1e-3) / xp.sum(delay_gains + 1e-3, axis=-1, keepdims=True)
     chance = (1 - coherence) * xp.sum(shares * shares, -1) / (taps.shape[2] * taps.shape[4])
-    seen = (coherence * angle * angle) ** 4
-    return angle / gap * seen / (seen + (5 * chance) ** 4 + 1e-18)
+    evidence = (coherence * angle * angle) ** 4
+    return angle / gap * evidence / (evidence + (5 * chance) ** 4 + 1e-18)
 
 
 def turned(z: Array, phase: Array) -> Array:
@@ -195,10 +195,10 @@ def over_space(z: Array, delay_gains: Array) -> tuple[Array, Array]:
         return (expected / xp.maximum(xp.mean(squares, -1, keepdims=True), expected)) ** 2
 
     powers = powers + (mean - powers) * chance((powers - mean) ** 2, 2 * variance) ** 2
-    doubt = chance(xp.sum(sample * sample * (1 - eye), axis=-1), 1.2 * antennas * variance)[
+    shrinkage = chance(xp.sum(sample * sample * (1 - eye), axis=-1), 1.2 * antennas * variance)[
         ..., None
     ]
-    values, modes = xp.eigh(sample + (eye * powers[..., None] - sample) * doubt)
+    values, modes = xp.eigh(sample + (eye * powers[..., None] - sample) * shrinkage)
     return values + 0.01 * xp.sum(powers[..., None] * modes * modes, axis=2), modes
 
 
@@ -213,11 +213,11 @@ def over_time(t: Tables, z: Array, gains: Array) -> tuple[Array, Array, Array]:
     weights = gains / ((1 + 0.01 * gains) * (1 + gains))
     weights = weights / xp.sum(weights, axis=(2, 3), keepdims=True)
     sample = xp.einsum("bkmpwr,bkmqwr->bkpq", z * weights[:, :, :, None, None], z) * (2 / windows)
-    seen = xp.einsum("bkpq,pqsi->bksi", sample, t.time_modes)
-    signal = xp.maximum(xp.mean(seen[:, :, :1], axis=-1, keepdims=True) - 1, 0.0)
+    mode_powers = xp.einsum("bkpq,pqsi->bksi", sample, t.time_modes)
+    signal = xp.maximum(xp.mean(mode_powers[:, :, :1], axis=-1, keepdims=True) - 1, 0.0)
     expected = t.time_gains * signal + 1
     looks = windows / 2 / xp.sum(weights * weights, axis=(2, 3))[..., None]
-    misfit = xp.sum(seen / expected + xp.log(expected), axis=-1)
+    misfit = xp.sum(mode_powers / expected + xp.log(expected), axis=-1)
     score = t.spread_log_prior - looks * misfit
     posterior = xp.softmax(score) if times > 1 else xp.ones_like(score)
     correlation = xp.einsum("bks,sop->bkop", posterior, t.correlations)

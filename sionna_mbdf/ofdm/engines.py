@@ -53,14 +53,14 @@ def detect_prepared(
     prior = None if prior is None else xp.take(prior, layout.own, 1)
     if isinstance(inputs[0], np.ndarray):
         shape = len(inputs[0]), len(layout.own), layout.num_data_symbols, bare.geometry.num_bits
-        found, options = np.empty(shape, bare.form.dtype), bare.options(*weights)
+        llr, options = np.empty(shape, bare.form.dtype), bare.options(*weights)
         arrays = kernel.Inputs._make([*map(np.ascontiguousarray, inputs), None])
         rows, threads = layout.shape[0], backend.num_threads()
-        kernel.detect(options, layout.tables, rows, arrays, prior, found, threads)
+        kernel.detect(options, layout.tables, rows, arrays, prior, llr, threads)
     else:
         detector = functools.partial(_vectors, bare, weights)
-        found = front_end.detect(detector, layout, shapes.Received(*inputs), None, prior, True)
-    return found if len(layout.receivers) == 1 else xp.take(found, np.argsort(layout.own), 1)
+        llr = front_end.detect(detector, layout, shapes.Received(*inputs), None, prior, True)
+    return llr if len(layout.receivers) == 1 else xp.take(llr, np.argsort(layout.own), 1)
 
 
 def _vectors(bare: Prepared, weights: Sequence[Tensor], *vectors: Any) -> Tensor:
@@ -89,40 +89,40 @@ def detect(
 
 
 def _on_tensors(
-    detector: Any, task: Task, given: Sequence[Tensor], pilots: Any, prior: Any, whiten: bool
+    detector: Any, task: Task, arguments: Sequence[Tensor], pilots: Any, prior: Any, whiten: bool
 ) -> Tensor:
-    inputs = shapes.received(task.sizes, given)
+    inputs = shapes.received(task.sizes, arguments)
     prior = None if prior is None else task.by_stream(prior, ops)
-    found = front_end.detect(detector, task.layout, inputs, pilots, prior, whiten)
-    return ops.reshape(found, (-1, *task.shape))
+    result = front_end.detect(detector, task.layout, inputs, pilots, prior, whiten)
+    return ops.reshape(result, (-1, *task.shape))
 
 
 def _natively(
-    prepared: Prepared, task: Task, given: Sequence[Tensor], pilots: Any, prior: Any
+    prepared: Prepared, task: Task, arguments: Sequence[Tensor], pilots: Any, prior: Any
 ) -> Tensor:
     """The output of the grid's kernel."""
     layout, bare = task.layout, prepared.but(tensors=[])
-    unchecked = any(None in tuple(x.shape) for x in given)
+    unchecked = any(None in tuple(x.shape) for x in arguments)
 
     def native_fn(*arrays: Any) -> None:
-        given, (pilots, prior, *weights, out) = arrays[:4], arrays[4:]
+        arguments, (pilots, prior, *weights, out) = arrays[:4], arrays[4:]
         if unchecked:
-            shapes.check(task.sizes, *given)
+            shapes.check(task.sizes, *arguments)
         pilots = None if pilots is None else pilots.reshape(-1)
-        inputs = kernel.Inputs(*shapes.received(task.sizes, given, np), pilots)
+        inputs = kernel.Inputs(*shapes.received(task.sizes, arguments, np), pilots)
         prior, out = None if prior is None else task.by_stream(prior, np), task.by_stream(out, np)
         options, threads = bare.options(*weights), backend.num_threads()
         kernel.detect(options, layout.tables, layout.shape[0], inputs, prior, out, threads)
 
     def tensor_fn(*tensors: Tensor) -> list[Tensor]:
-        given, (pilots, prior, *weights) = tensors[:4], tensors[4:]
+        arguments, (pilots, prior, *weights) = tensors[:4], tensors[4:]
         detector = functools.partial(_vectors, bare, weights)
-        with backend.scope(given[0]):
-            return [_on_tensors(detector, task, given, pilots, prior, whiten=True)]
+        with backend.scope(arguments[0]):
+            return [_on_tensors(detector, task, arguments, pilots, prior, whiten=True)]
 
-    batched = shapes.batched(*given) | ({} if prior is None else {"prior": prior})
+    batched = shapes.batched(*arguments) | ({} if prior is None else {"prior": prior})
     shape = shapes.batch_size(batched, dynamic=True), *task.shape
-    tensors = [*given, pilots, prior, *prepared.tensors]
+    tensors = [*arguments, pilots, prior, *prepared.tensors]
     functions = tensor_fn, prepared.gradient_fn(native_fn, layout.num_own)
     (result,) = backend.on_host(native_fn, tensors, [(shape, bare.form.output_dtype)], *functions)
     return ops.stop_gradient(result) if bare.form.hard else result

@@ -22,6 +22,7 @@ from ..engines.arrays import (
     on_threads,
     phasor,
     real_dtype,
+    serial_blas,
     times,
 )
 from . import covariances, local, pilots, smooth
@@ -41,7 +42,7 @@ _MOST_LOOKS = 16
 # The local model replaces the smooth one where that predicts pilots worse by this factor.
 _CLEARLY = 1.35
 # Below this probability an outlier, or the local model, counts for nothing and costs no time.
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 0.01
 # Fewest pilots, over all slots, streams and antennas, that are worth a thread of their own.
 _PILOTS_PER_PART = 6000
 
@@ -84,7 +85,8 @@ def _if_significant(ratio: Array, looks: float) -> Array:
 
 def _probability(odds: Array) -> Array:
     """The probability with these `odds`, bent so that a negligible one is exactly zero."""
-    return library(odds).maximum(odds / (1 + odds) - _NEGLIGIBLE, 0.0) / (1 - _NEGLIGIBLE)
+    xp, probability = library(odds), odds / (1 + odds)
+    return xp.minimum(probability, 4 * xp.maximum(probability - _NEGLIGIBLE, 0.0))
 
 
 class Model:
@@ -98,7 +100,8 @@ class Model:
         self, layout: PilotPattern | ResourceGrid, doppler: float, is_dmrs: bool, is_raw: bool
     ) -> None:
         self.combs = combs = pilots.find_combs(layout, is_dmrs, is_raw)
-        self._tables, self._index = pilots.tables(combs, doppler)
+        with serial_blas():
+            self._tables, self._index = pilots.tables(combs, doppler)
         self._count = combs.members.shape[2]
         powers = np.abs(combs.values.ravel()[combs.members].astype(complex)) ** 2
         # The variance [K,1] of a stream's pilots, per unit of noise on the grid.

@@ -81,10 +81,8 @@ class AdaptiveEstimator(Layer):
             raise TypeError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
         if is_dmrs is None:
             is_dmrs = isinstance(resource_grid.pilot_pattern, PUSCHPilotPattern)
-        self.doppler, self.engine = (
-            checks.number("doppler", doppler, 0, 0.5),
-            engines.checked(engine),
-        )
+        self.doppler = checks.number("doppler", doppler, 0, 0.5)
+        self.engine = engines.checked(engine)
         self.return_covariance = checks.flag("return_covariance", return_covariance)
         model = SlotModel(resource_grid, self.doppler, checks.flag("is_dmrs", is_dmrs))
         self._parts_of_grid = SimpleNamespace(grid=resource_grid, model=model)  # hidden from Keras
@@ -123,8 +121,8 @@ class AdaptiveEstimator(Layer):
             xp, hint = library(y), by_antenna(no, y)
             y = xp.take(xp.reshape(y, (-1, *y.shape[2:])), self._model.frequencies, 3)
             hint = None if hint is None else xp.reshape(hint, (-1, y.shape[1]))
-            found = function(y, *self._model.robust(y, hint))
-            pairs = zip(found, outputs, strict=False)
+            results = function(y, *self._model.robust(y, hint))
+            pairs = zip(results, outputs, strict=False)
             return [xp.reshape(xp.cast(x, dtype), (-1, *shape[1:])) for x, (shape, dtype) in pairs]
 
         return arrays.run(estimated, [y, no], outputs, engines.use_native(self.engine, y))

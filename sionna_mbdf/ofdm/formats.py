@@ -45,7 +45,7 @@ class Format:
     def _parts(self) -> list[tuple[int, int]]:
         """The number of transmitters and the width of each tensor."""
         if isinstance(self.num_bits, tuple):
-            return [(1, self.width(own)) for own in self.num_bits]
+            return [(1, self.width(bits)) for bits in self.num_bits]
         return [(self.num_tx, self.width())]
 
     def shapes(self, soft: bool = False) -> list[tuple[int, ...]]:
@@ -73,9 +73,9 @@ class Format:
         for (name, x), shape in zip(named.items(), self.shapes(soft=True), strict=True):
             if x is None:
                 raise TypeError(f"{name} must be a tensor or an array, got None")
-            own = axes[1:] if self.is_list and len(x.shape) == len(axes) else axes
+            expected = axes[1:] if self.is_list and len(x.shape) == len(axes) else axes
             sizes = dict(zip(axes, shape, strict=True))
-            shapes.check_axes(name, tuple(x.shape), ("batch_size", *own), sizes)
+            shapes.check_axes(name, tuple(x.shape), ("batch_size", *expected), sizes)
         return named
 
     def padded(self, x: Tensor) -> Tensor:

@@ -72,10 +72,8 @@ class AdaptiveInterpolator(BaseChannelInterpolator):
         self._real = "float32" if single else "float64"
         self._complex = arrays.complex_dtype(self._real)
         pattern = getattr(pilot_pattern, "pilot_pattern", pilot_pattern)
-        doppler, is_dmrs = (
-            checks.number("doppler", doppler, 0, 0.5),
-            isinstance(pattern, PUSCHPilotPattern),
-        )
+        doppler = checks.number("doppler", doppler, 0, 0.5)
+        is_dmrs = isinstance(pattern, PUSCHPilotPattern)
         self._model = Model(pilot_pattern, doppler, is_dmrs, is_raw=False)
         self._sizes = *map(int, pattern.mask.shape[:2]), self._model.combs.values.shape[1]
 

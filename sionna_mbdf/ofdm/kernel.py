@@ -153,12 +153,12 @@ def grid_detector(
             own_prior = scratch((size, prior.shape[3]), prior.dtype)
             for k in loop(size):
                 place = tables.places[tables.own[r, k], e]
-                given = _at(prior, b, r * size + k, place)
+                values = _at(prior, b, r * size + k, place)
                 for i in loop(prior.shape[3]):
-                    own_prior[k, i] = where(place < num_data_symbols, given[i], 0.0)
-        found = detect(Statistics(gram, channel.matched(b, r, e)), own_prior, None, fresh)
+                    own_prior[k, i] = where(place < num_data_symbols, values[i], 0.0)
+        result = detect(Statistics(gram, channel.matched(b, r, e)), own_prior, None, fresh)
         for k in loop(size):
-            out[b, r * size + k, tables.places[tables.own[r, k], e]] = found[k]
+            out[b, r * size + k, tables.places[tables.own[r, k], e]] = result[k]
 
 
 def _walk(tables: Tables, inputs: Inputs, size: int, rows: int) -> Batch:

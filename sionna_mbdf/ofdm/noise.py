@@ -74,7 +74,7 @@ def gaussian(width: float, count: int) -> list[float]:
     return np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2).tolist()
 
 
-def _cleaned(sample: Array, count: Array) -> tuple[Array, Array]:
+def _denoised_eigh(sample: Array, count: Array) -> tuple[Array, Array]:
     """The eigenvalues and vectors of a `sample` covariance of `count` vectors.
 
     Those that white noise could give (Marchenko and Pastur) become one value. So learning costs
@@ -128,13 +128,13 @@ def learn(residual: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
         numbers.append(xp.constant(mass**2 / squares / repeats, boost))
         mass, squares = mass - counts + 1e-9, squares - counts + 1e-9
         others = times(total - sums, xp.constant(1 / mass[..., None], boost))
-        values, vectors = _cleaned(others, xp.constant(mass**2 / squares / repeats, boost))
-        seen = xp.real(xp.sum(xp.conj(vectors) * (sums @ vectors), -2))
+        values, vectors = _denoised_eigh(others, xp.constant(mass**2 / squares / repeats, boost))
+        mode_powers = xp.real(xp.sum(xp.conj(vectors) * (sums @ vectors), -2))
         cost = antennas * xp.mean(xp.log(values), -1) * xp.constant(counts[..., 0], boost)
         # The logarithm keeps one cell at the edge of an interferer from ruling its neighbours.
         looks = antennas * xp.constant(counts[..., 0], boost)
-        cost = cost + looks * xp.log(xp.sum(seen / values, -1) / looks + 1e-30)
-        cost = cost + looks * _misfit(xp.sum(seen / values, -1) / looks)
+        cost = cost + looks * xp.log(xp.sum(mode_powers / values, -1) / looks + 1e-30)
+        cost = cost + looks * _misfit(xp.sum(mode_powers / values, -1) / looks)
         costs.append(windowed(cost, gaussian(3.0, cells)))
     shares = xp.softmax(-0.3 * xp.stack(costs), 0)
     sample = sum(times(x, shares[i][..., None, None]) for i, x in enumerate(samples))
@@ -147,7 +147,7 @@ def learn(residual: Array, absorbed: Array, repeats: float = 1.0) -> Noise:
     # What was absorbed has the colour of the noise, as far as the residuals show one.
     more = xp.minimum(xp.mean(absorbed / power, -1, True), 2.0)
     rest = xp.maximum(absorbed - 2 * power, 0.0)[..., None] * eye
-    values, vectors = _cleaned(times(sample, 1 + more[..., None]) + xp.complex(rest), count)
+    values, vectors = _denoised_eigh(times(sample, 1 + more[..., None]) + xp.complex(rest), count)
     whole, root = (
         times(vectors, x[..., None, :]) @ adjoint(vectors) for x in (values, values**-0.5)
     )

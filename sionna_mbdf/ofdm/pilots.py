@@ -218,6 +218,7 @@ def _real_form(
     a gap at DC, are first moved onto it by a Wiener filter.
     """
     size = positions.shape[-1]
+    positions, kinds = np.unique(positions, axis=0, return_inverse=True)  # most windows are alike
     even, eye = _waves(delays, (np.arange(size) - (size - 1) / 2) * spacing), np.eye(size)
     actual = _waves(delays, positions)
     cross = (actual * profile).conj().swapaxes(-1, -2)
@@ -225,7 +226,7 @@ def _real_form(
     basis, gains, _ = np.linalg.svd(even.real - even.imag, full_matrices=False)
     basis = basis[:, gains > 1e-4 * gains[0]].T
     to_real = basis @ ((1 + 1j) * eye + (1 - 1j) * eye[::-1]) / 2 @ moved
-    return to_real.swapaxes(-1, -2), basis @ (even.real - even.imag)
+    return to_real.swapaxes(-1, -2)[kinds.ravel()], basis @ (even.real - even.imag)
 
 
 def _dopplers(times: np.ndarray, num_symbols: int, doppler: float) -> dict[str, np.ndarray]:

@@ -124,8 +124,8 @@ def _settled(x: Tensor, full: Sequence[int]) -> Tensor:
     """`x` with the sizes `full` wherever an axis after the batch is of unknown size."""
     if None not in tuple(x.shape)[1:]:
         return x
-    own = [b if a is None else a for a, b in zip(x.shape[1:], full, strict=True)]
-    return backend.with_shape(ops.broadcast_to(x, (ops.shape(x)[0], *own)), (x.shape[0], *own))
+    known = [b if a is None else a for a, b in zip(x.shape[1:], full, strict=True)]
+    return backend.with_shape(ops.broadcast_to(x, (ops.shape(x)[0], *known)), (x.shape[0], *known))
 
 
 def error_by_stream(sizes: Sizes, err_var: Tensor) -> Tensor:
@@ -138,9 +138,9 @@ def error_by_stream(sizes: Sizes, err_var: Tensor) -> Tensor:
     return ops.broadcast_to(err_var, (*shape[:3], *full[2:4], *shape[5:]))
 
 
-def received(sizes: Sizes, given: Sequence[Any], library: Any = ops) -> Received:
+def received(sizes: Sizes, inputs: Sequence[Any], library: Any = ops) -> Received:
     """Bring the checked inputs into the form that the front ends read, in Keras or in NumPy."""
-    (y, h_hat, err_var, no), full = given, [sizes[axis] for axis in _H[1:]]
+    (y, h_hat, err_var, no), full = inputs, [sizes[axis] for axis in _H[1:]]
     if None in tuple(y.shape)[1:]:
         y = backend.with_shape(y, (y.shape[0], *(sizes[axis] for axis in _Y[1:])))
     err_var = library.reshape(err_var, (1,) * (7 - len(err_var.shape)) + library.shape(err_var))

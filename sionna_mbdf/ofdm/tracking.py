@@ -26,35 +26,39 @@ from . import noise as noises
 from .noise import Noise
 from .slots import SlotModel
 
-_TERMS = 3  # φ is a constant, a slope and a bend
-_REACH = 4  # of the window, in cells on either side
+# Number of corrections: φ is a constant, a slope and a bend.
+_TERMS = 3
+# Cells that the window covers on either side.
+_REACH = 4
 # Decisions fit part of the channel's error, so only this share of it shows in their residuals.
-_DOUBT_SHARE = 0.3
+_ERROR_SHARE = 0.3
 # The regression takes the decisions for right, and so understates its error by about this factor.
-_DOUBT_FACTOR = 2.0
-# Decisions lean to the channel that they came from. Going further than a step saves rounds.
+_ERROR_FACTOR = 2.0
+# Decisions lean to the channel that they came from. Going this much further saves rounds.
 _OVERSHOOT = 0.3
-# The first guess of each term's prior, over the channel's power, with one pilot time.
+# First guess of each term's prior over the channel's power, if the pilots lie at a single time.
 _UNSEEN_MOTION = (0.003, 0.1, 0.01)
-_LEAST_SHARE = 1e-3  # the same with several, where the estimate has a variance for motion
-_LEAST_NOISE = 1e-10  # relative to the received power
+# That guess with several pilot times, where the estimate's variance already allows for motion.
+_LEAST_SHARE = 1e-3
+# Lower bound on the noise, relative to the received power.
+_LEAST_NOISE = 1e-10
 
 
 class Track(NamedTuple):
     """The channel `h` [B,M,K,O,F] as it is known now."""
 
     h: Array
-    doubt: Array  # [B,K,O,F] the variance of each stream's error on one antenna
+    error: Array  # [B,K,O,F] the variance of each stream's error on one antenna
     noise: Noise
     offset: Array  # [B,K] ω
     prior: Array  # [B,C,terms,K] the variance of each Δ
 
 
-def _basis(times_: np.ndarray, num_symbols: int) -> tuple[np.ndarray, np.ndarray]:
+def _basis(pilot_times: np.ndarray, num_symbols: int) -> tuple[np.ndarray, np.ndarray]:
     """The lag [O] of each symbol from the pilots' centre, and φ [terms,O], both up to 1."""
-    lag = np.arange(num_symbols) - times_.mean()
+    lag = np.arange(num_symbols) - pilot_times.mean()
     lag /= max(np.abs(lag).max(), 1)
-    bend = lag**2 - np.mean(np.interp(times_, range(num_symbols), lag) ** 2)
+    bend = lag**2 - np.mean(np.interp(pilot_times, range(num_symbols), lag) ** 2)
     return lag, np.stack([lag**0, lag, bend / max(np.abs(bend).max(), 1e-9)])
 
 
@@ -78,15 +82,17 @@ def start(h: Array, error: Array, noise: Noise, pilot_times: np.ndarray) -> Trac
     error = xp.cast(xp.mean(noises.relative(noise, error), 1), "float64")  # [B,K,O,F]
     power = xp.mean(_power(h, noise), -1)[:, None, None]
     least, most = (_cell_mean(f(error, axis=2), size) for f in (xp.min, xp.max))
-    alone = len(pilot_times) == 1
-    shares = np.array(_UNSEEN_MOTION if alone else [_LEAST_SHARE] * _TERMS)[:, None]
-    prior = xp.stack([least, most - least * alone, most - least], axis=2)
+    single_time = len(pilot_times) == 1
+    shares = np.array(_UNSEEN_MOTION if single_time else [_LEAST_SHARE] * _TERMS)[:, None]
+    prior = xp.stack([least, most - least * single_time, most - least], axis=2)
     prior = prior + power * xp.constant(shares, error)
-    doubt = _doubt(prior, pilot_times, h.shape, size)
-    return Track(h, doubt, noise, xp.zeros_like(power[:, 0, 0]), prior)
+    error = _error_on_grid(prior, pilot_times, h.shape, size)
+    return Track(h, error, noise, xp.zeros_like(power[:, 0, 0]), prior)
 
 
-def _doubt(variance: Array, pilot_times: np.ndarray, shape: tuple[int, ...], size: int) -> Array:
+def _error_on_grid(
+    variance: Array, pilot_times: np.ndarray, shape: tuple[int, ...], size: int
+) -> Array:
     """[B,K,O,F] from that of each Δ, [B,C,terms,K]."""
     xp, squares = library(variance), _basis(pilot_times, shape[3])[1].T ** 2
     by_symbol = xp.constant(squares, variance) @ xp.transpose(variance, (0, 3, 2, 1))
@@ -119,8 +125,8 @@ def step(y: Array, first: Array, old: Track, x: Array, variance: Array, model: S
     lag, basis = _basis(model.times, y.shape[2])
     variance, energy = (xp.cast(a, "float64") for a in (variance, abs2(x)))
     power = _power(old.h, old.noise)
-    unsure = 1 + xp.sum(_DOUBT_SHARE * old.doubt + power[:, :, None] * variance, 1)
-    weight = xp.constant(model.is_data[0] * 1.0, power) / unsure  # `first` has used the pilots
+    total_noise = 1 + xp.sum(_ERROR_SHARE * old.error + power[:, :, None] * variance, 1)
+    weight = xp.constant(model.is_data[0] * 1.0, power) / total_noise  # `first` has used the pilots
 
     def residual(h: Array) -> Array:
         return y - xp.sum(h * x[:, None], 2)
@@ -132,24 +138,24 @@ def step(y: Array, first: Array, old: Track, x: Array, variance: Array, model: S
     # A Gauss-Newton step for the frequency offsets.
     h, lags = turned(old.offset), xp.constant(lag[:, None], power)
     matched = noises.transformed(old.noise.whitener @ old.noise.whitener, residual(h))
-    pull = xp.cast(xp.imag(xp.sum(xp.conj(h) * matched[:, :, None], 1) * xp.conj(x)), "float64")
-    pull = xp.sum(pull * (weight * lags / old.noise.boost[:, None])[:, None], (2, 3))
-    stiffness = xp.sum(power[:, :, None] * energy * (weight * lags**2)[:, None], (2, 3))
-    offset = old.offset + pull / (y.shape[1] * stiffness + 1.0)
+    gradient = xp.cast(xp.imag(xp.sum(xp.conj(h) * matched[:, :, None], 1) * xp.conj(x)), "float64")
+    gradient = xp.sum(gradient * (weight * lags / old.noise.boost[:, None])[:, None], (2, 3))
+    curvature = xp.sum(power[:, :, None] * energy * (weight * lags**2)[:, None], (2, 3))
+    offset = old.offset + gradient / (y.shape[1] * curvature + 1.0)
     h = turned(offset)
 
-    correction, left, prior = _regression(residual(h), x, weight, basis, first, old)
+    correction, posterior, prior = _regression(residual(h), x, weight, basis, first, old)
     h = h + correction
     h = h + (h - old.h) * _OVERSHOOT
-    doubt = _doubt(left, model.times, first.shape, size)
+    error = _error_on_grid(posterior, model.times, first.shape, size)
 
     # The noise is what is left, but for the share of the channel's error.
-    scale = 1 / xp.sqrt(1 + _DOUBT_SHARE * xp.sum(doubt * energy, 1, True))
+    scale = 1 / xp.sqrt(1 + _ERROR_SHARE * xp.sum(error * energy, 1, True))
     noise = noises.learn(times(residual(h), scale), _LEAST_NOISE * xp.mean(abs2(y), 2))
     # Powers keep their size, and so change relative to the noise.
     change = xp.sum(_power(h, noise), 1) / (xp.sum(power, 1) + 1e-30)
     prior = prior * _cell_mean(change[:, None], size)[..., None]
-    return Track(h, _DOUBT_FACTOR * doubt * change[:, None, None], noise, offset, prior)
+    return Track(h, _ERROR_FACTOR * error * change[:, None, None], noise, offset, prior)
 
 
 def _regression(
@@ -178,16 +184,18 @@ def _regression(
     delta = sums[:, :, unknowns:] @ inverse  # [B,C,M,terms·K]
 
     by_term = -1, *old.prior.shape[1:]
-    left = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), by_term)
-    found = xp.reshape(xp.mean(abs2(old.noise.whitener @ delta), 2), by_term) + left
-    near = noises.gaussian(4.0, found.shape[1])
-    prior = noises.windowed(found, near) / noises.windowed(xp.ones_like(found[:1]), near)
+    posterior = xp.reshape(xp.sum(xp.real(inverse) * eye, -1), by_term)
+    second_moment = xp.reshape(xp.mean(abs2(old.noise.whitener @ delta), 2), by_term) + posterior
+    near = noises.gaussian(4.0, second_moment.shape[1])
+    prior = noises.windowed(second_moment, near) / noises.windowed(
+        xp.ones_like(second_moment[:1]), near
+    )
 
     delta = xp.reshape(xp.cast(delta, dtype), (-1, delta.shape[1], antennas, _TERMS, streams))
     delta = noises.on_subcarriers(xp.transpose(delta, (0, 2, 4, 3, 1)), size, carriers, 4)
     return (
         xp.constant(basis.T.astype(dtype), weight) @ (delta * ramp[:, None, :, None]),
-        left,
+        posterior,
         prior,
     )
 
@@ -198,8 +206,8 @@ def soft_symbols(llr: Array) -> tuple[Array, Array]:
     signs = xp.tanh(llr * -0.5)
     mean = square = xp.zeros_like(signs[..., :2])
     for i in range(num_bits // 2):  # TS 38.211, 5.1: a level is ±(2ⁿ ∓ (2ⁿ⁻¹ ∓ ...)) on each axis
-        step_, own = 2.0**i, signs[..., num_bits - 2 * i - 2 : num_bits - 2 * i]
-        mean, square = own * (step_ - mean), step_**2 - 2 * step_ * mean + square
+        level, sign = 2.0**i, signs[..., num_bits - 2 * i - 2 : num_bits - 2 * i]
+        mean, square = sign * (level - mean), level**2 - 2 * level * mean + square
     energy = 2 * (2**num_bits - 1) / 3
     variance = xp.maximum(xp.sum(square - mean * mean, -1), 0.0) / energy
     mean = mean / math.sqrt(energy)

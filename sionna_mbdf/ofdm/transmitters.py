@@ -41,20 +41,20 @@ def _by_receiver(streams: StreamManagement, arguments: dict[str, Any]) -> list[d
     ]
 
 
-def _check_ready(detector: Any, options: dict[str, Any], given: dict[str, Any]) -> None:
+def _check_ready(detector: Any, options: dict[str, Any], arguments: dict[str, Any]) -> None:
     """Refuse a ready detector that contradicts the other arguments (`None`: not given)."""
     if not isinstance(detector, Detector) or "s" not in inspect.signature(detector.call).parameters:
         raise TypeError(
             f"detector must be a detector layer of sionna_mbdf that takes (y, h, s), "
             f"got {detector!r}"
         )
-    for name, value in (options | {"constellation": given.pop("constellation")}).items():
+    for name, value in (options | {"constellation": arguments.pop("constellation")}).items():
         if value is not None:
             raise TypeError(f"{name}={value!r} cannot go with detector=; give it to that detector")
-    own = detector.get_config()
-    for name, value in (given | {"hard_out": given["hard_out"] or None}).items():
-        if value is not None and _plain(own[name]) != _plain(value):
-            raise ValueError(f"detector must have {name}={value!r}, got {name}={own[name]!r}")
+    config = detector.get_config()
+    for name, value in (arguments | {"hard_out": arguments["hard_out"] or None}).items():
+        if value is not None and _plain(config[name]) != _plain(value):
+            raise ValueError(f"detector must have {name}={value!r}, got {name}={config[name]!r}")
 
 
 def detectors(
@@ -63,31 +63,31 @@ def detectors(
     """One detector for all receivers or, if their modulations differ, one for each."""
     each = _by_receiver(streams, arguments | {"num_streams": streams.num_streams_per_rx})
     if ready is None:
-        alike = all(own == each[0] for own in each)
-        return [MBDFDetector(**own, **options) for own in (each[:1] if alike else each)]
-    found = list(ready) if isinstance(ready, list | tuple) else [ready]
-    if len(found) not in (1, len(each)):
+        alike = all(settings == each[0] for settings in each)
+        return [MBDFDetector(**settings, **options) for settings in (each[:1] if alike else each)]
+    layers = list(ready) if isinstance(ready, list | tuple) else [ready]
+    if len(layers) not in (1, len(each)):
         raise ValueError(
             f"detector must be one layer or a list with one for each of the {len(each)} "
-            f"receivers, got {len(found)} layers"
+            f"receivers, got {len(layers)} layers"
         )
-    for r, given in enumerate(each):
-        _check_ready(found[r % len(found)], options, given)
+    for r, settings in enumerate(each):
+        _check_ready(layers[r % len(layers)], options, settings)
     for name in ("hard_out", "precision", "extrinsic"):
-        values = [detector.get_config()[name] for detector in found]
+        values = [detector.get_config()[name] for detector in layers]
         if len(set(values)) > 1:
             raise ValueError(f"every detector must have the same {name}, got {values}")
-    return found
+    return layers
 
 
-def num_bits(streams: StreamManagement, found: Sequence[Any]) -> int | tuple[int, ...]:
+def num_bits(streams: StreamManagement, layers: Sequence[Any]) -> int | tuple[int, ...]:
     """The bits per symbol that the detectors expect: one number, or one per transmitter."""
-    given = [detector.num_bits_per_symbol for detector in found]
-    if isinstance(given[0], int) and len(set(given)) == 1:
-        return given[0]
+    by_receiver = [detector.num_bits_per_symbol for detector in layers]
+    if isinstance(by_receiver[0], int) and len(set(by_receiver)) == 1:
+        return by_receiver[0]
     bits = np.zeros((streams.num_tx, streams.num_streams_per_tx), int)
-    for r, own in enumerate(streams.rx_stream_ids):
-        bits.flat[own] = given[r % len(given)]
+    for r, ids in enumerate(streams.rx_stream_ids):
+        bits.flat[ids] = by_receiver[r % len(by_receiver)]
     if np.any(bits != bits[:, :1]):
         raise ValueError(
             "detector must have one num_bits_per_symbol for all streams of a transmitter, got "

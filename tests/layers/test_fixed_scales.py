@@ -5,7 +5,7 @@ import pytest
 from kinds import ARGUMENTS, FLAT, KINDS, assert_same_output, model_of
 from support import to_numpy
 
-from sionna_mbdf import MBDFDetector
+from sionna_mbdf import MBDFDetector, backend
 
 HOLDERS = [name for name, kind in KINDS.items() if kind.has_beta]
 SCALES = {"noise_scale": 5.0, "llr_scale": 0.3}
@@ -64,6 +64,16 @@ def test_a_layer_that_has_run_uses_the_loaded_scales(way, tmp_path):
     target(*KINDS["ofdm"].inputs)
     way(source, target, "ofdm", tmp_path)
     assert_same_output(target, source, "ofdm")
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("mode", backend.MODES[1:])
+def test_a_graph_that_was_traced_before_uses_the_loaded_scales(mode, tmp_path):
+    source, target, inputs = built("ofdm", SCALES), built("ofdm", {}), KINDS["ofdm"].inputs
+    run = backend.compiled(lambda *x: target(*x), mode)
+    run(*inputs)
+    through_keras(source, target, "ofdm", tmp_path)
+    assert to_numpy(run(*inputs)) == pytest.approx(to_numpy(source(*inputs)), abs=1e-4)
 
 
 def test_a_weight_file_without_scales_leaves_the_present_ones(tmp_path):

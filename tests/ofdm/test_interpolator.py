@@ -12,7 +12,7 @@ from sionna.phy.ofdm import LSChannelEstimator, PilotPattern, ResourceGrid
 from support import MODES, gaussian, gradients, tensor, to_numpy
 
 from sionna_mbdf import backend
-from sionna_mbdf.ofdm import AdaptiveInterpolator
+from sionna_mbdf.ofdm import AdaptiveEstimator, AdaptiveInterpolator
 
 DELAYS = np.linspace(0, 0.04, 17)  # of an OFDM symbol: up to 1.3 µs at 30 kHz
 POWERS = np.exp(-DELAYS / 0.008) / np.exp(-DELAYS / 0.008).sum()
@@ -92,6 +92,18 @@ def test_it_is_close_to_lmmse_with_the_true_covariances(size, streams, no):
     window = size if size < 384 else size // 2 + 24
     assert db(error, lmmse_error(window, streams, (2, 11), no / streams)) < 1.2
     assert abs(db(reported, error)) < 1.2
+
+
+@pytest.mark.parametrize("symbols", [(2, 3), (2, 3, 10, 11), (0, 1, 2), (5, 6, 12)])
+@pytest.mark.parametrize("streams", [1, 4])
+def test_adjacent_kronecker_symbols_are_separate_pilots(symbols, streams):
+    grid = kronecker(48, streams, symbols)
+    h, no = fading(grid, 24), 0.01
+    error, reported = errors(grid, h, no)
+    assert db(error, lmmse_error(48, streams, symbols, no / streams)) < 1.5
+    assert abs(db(reported, error)) < 1.5
+    h_hat = to_numpy(AdaptiveEstimator(grid)(received(grid, h, np.array(no)), no)[0])
+    assert db(abs(h_hat[:, 0, :, :, 0] - h) ** 2, error) == pytest.approx(0, abs=0.01)
 
 
 @pytest.mark.parametrize(

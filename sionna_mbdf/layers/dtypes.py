@@ -8,7 +8,7 @@ from .. import backend
 
 
 class SionnaDtypes:
-    """Properties for a `Layer` that stands in for a block of Sionna's."""
+    """The properties that every `Layer` shares with Sionna's blocks."""
 
     _rdtype: str
     _cdtype: str
