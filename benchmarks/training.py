@@ -11,10 +11,11 @@ from stale_links import StaleLink
 
 from sionna_mbdf import backend
 from sionna_mbdf.studies import sweep
-from sionna_mbdf.studies.links import learning, settings
+from sionna_mbdf.studies.links import options as link_options
 from sionna_mbdf.studies.links.choices import Choice
 from sionna_mbdf.studies.links.comparison import Comparison
-from sionna_mbdf.studies.links.trainer import Plan, Trainer, with_weights
+from sionna_mbdf.studies.training import learning
+from sionna_mbdf.studies.training.trainer import Plan, Trainer, with_weights
 
 VECTORS, SEEDS = 4096, 5
 BEST_READING = "published:filter_rule=scaled,selection=summed_immse"
@@ -69,7 +70,7 @@ def gains(grid: Sequence[float], *cases: tuple[str, dict[str, Any], float]) -> N
     """A β per branch against the best common one, which has the same scales and sees the test."""
     print_table(["Detector", "Link", "Untrained", "Common β", "Per branch", "Saved [%]", "Last β"])
     for text, options, db in cases:
-        link, rows = settings.resolve(options, {"code": "none"}, VECTORS), []
+        link, rows = link_options.resolve(options, {"code": "none"}, VECTORS), []
         loss, unit = ("errors", "bit_errors") if link.code == "none" else ("bits", "block_errors")
         for seed in range(1, SEEDS + 1):
             own = trained(text, link, db, seed, loss)
@@ -98,7 +99,7 @@ def iterative() -> None:
     """Bit errors and lost blocks with a correct model."""
     print_table(["Link", "Loss", "3 untrained", "3 trained", "5 untrained", "Feedback weights"])
     for code, db in ("conv", 12), ("ldpc", 9.5):
-        link = settings.resolve({"code": code, "rate": 0.5}, {"code": "none"}, VECTORS)
+        link = link_options.resolve({"code": code, "rate": 0.5}, {"code": "none"}, VECTORS)
         plain = {"mbdf": Choice.parse("mbdf")}
         before = counts(plain, link, db, 1, 64, passes=5)
         for loss in ("bits", "decoded"):

@@ -2,6 +2,7 @@
 
 from sionna_mbdf.cli import main
 from sionna_mbdf.studies import Result
+from sionna_mbdf.studies.links.estimators import Estimator
 
 UNLIMITED = "--mode eager --no-timing --no-plot --quiet"
 QUICK = f"{UNLIMITED} --max-batches 1"
@@ -24,3 +25,8 @@ def compare(folder, flags, quick=QUICK):
     assert main(["compare", "--output", str(folder), *quick.split(), *flags.split()]) == 0
     (path,) = set(folder.glob("compare-*.json")) - before or before
     return Result.load(path)
+
+
+def observe(link, x):
+    """A batch of a built-in link, as a detector sees it."""
+    return Estimator(link, link.settings.csi)(link(x))

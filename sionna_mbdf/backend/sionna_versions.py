@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._environment import SIONNA_MAJOR
-from . import available_devices
+from . import available_devices, private
 
 SIONNA_2 = SIONNA_MAJOR >= 2
 
@@ -31,3 +31,16 @@ def lmmse_estimator(grid: Any, *covariances: Any, order: str, dmrs: tuple[int, .
     smoother = ofdm.LMMSEInterpolator(grid.pilot_pattern, *covariances, order=order)
     least_squares = nr.PUSCHLSChannelEstimator if dmrs else ofdm.LSChannelEstimator
     return least_squares(grid, *dmrs, interpolator=smoother)
+
+
+def dataset_generator(model: Any) -> Any:
+    """The generator behind a `CIRDataset`, or None for another channel model.
+
+    It is private, but the dataset shuffles without regard to the seed, and remembers its place. A
+    resumed sweep would then see other channels than a fresh one.
+    """
+    from sionna.phy.channel import CIRDataset
+
+    if not isinstance(model, CIRDataset):
+        return None
+    return private.attribute(model, "_cir_generator", "to draw from a CIRDataset")

@@ -1,24 +1,24 @@
-"""`sionna-mbdf compare`: detectors side by side on a Sionna link."""
+"""`sionna-mbdf compare`: detectors or receivers side by side on a Sionna link."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 from ..layers import checks
-from ..studies.links import choices, settings, units
+from ..studies.links import choices, options
+from ..studies.links.budget import Budget, Targets, targets_of
 from ..studies.links.presets import PRESETS, Preset
-from ..studies.sweeps.files import expanded
+from ..studies.sweeps.files import check_writable, expanded
 from . import startup, values
 from .link_flags import add_link_flags, link_options, say_what_was_read
-from .options import add_run_flags, check_writable, run_options
+from .options import add_run_flags, run_options
 
 if TYPE_CHECKING:
     from ..studies import Result
-    from ..studies.links.study import Targets
 
 
 def add_parser(subparsers: Any) -> None:
     """Add the subcommand."""
-    summary = "compare detectors on the same draws of a Sionna link"
+    summary = "compare detectors or whole receivers on the same draws of a Sionna link"
     parser = subparsers.add_parser("compare", help=summary, description=summary)
     parser.add_argument(
         "--detectors",
@@ -28,6 +28,14 @@ def add_parser(subparsers: Any) -> None:
         help=f"from {', '.join(choices.KINDS)}, or your own as MODULE:NAME or FILE.py:NAME "
         f"(default: {' '.join(choices.USUAL)}). K-Best gets its best LLR clip, unless you "
         "set one, as in kbest:k=16,llr_clip=20. With csi=NAME, one has its own channel knowledge",
+    )
+    parser.add_argument(
+        "--receivers",
+        nargs="+",
+        action="extend",
+        metavar="NAME[:OPTION=VALUE,...]",
+        help="whole PUSCH receivers, for a link with --mcs: mbdf (as in mbdf:num_iter=3), sionna, "
+        "irc, or your own as MODULE:NAME or FILE.py:NAME",
     )
     parser.add_argument(
         "--weights", type=expanded, metavar="FILE", help="add the detector that `train` saved"
@@ -43,7 +51,7 @@ def add_parser(subparsers: Any) -> None:
     text = "per receive antenna: values or FIRST:LAST:STEP (default: find the waterfall)"
     axis.add_argument("--snr", nargs="+", **points, help=text)
     axis.add_argument("--ebno", nargs="*", **points, help="Eb/N0 in place of --snr")
-    add_link_flags(parser, settings.COMPARED)
+    add_link_flags(parser, options.COMPARED)
     limits = parser.add_argument_group("stopping, for each detector")
     whole = {"type": values.whole, "metavar": "N"}
     limits.add_argument(
@@ -53,8 +61,7 @@ def add_parser(subparsers: Any) -> None:
     limits.add_argument(
         "--max-time",
         metavar="TIME",
-        help="of the whole sweep, in equal shares, such as 90s or 2h "
-        "(default: 8min, or no limit with --max-batches)",
+        help="of the whole run, such as 90s or 2h (default: 8min, or no limit with --max-batches)",
     )
     rates = {"nargs": "+", "action": "extend", "type": values.error_rate, "metavar": "RATE"}
     targets = parser.add_argument_group("simulate down to, and print the SNR needed for")
@@ -69,14 +76,15 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Sweep, time the detectors, write the files and print the tables."""
-    link = settings.for_comparing(link_options(arguments))
+    link = options.for_comparing(link_options(arguments))
     preset = PRESETS.get(arguments.preset, Preset({}))
-    chosen = choices.chosen(arguments.detectors, link, preset.detectors or choices.USUAL)
-    for name in ("min_errors", "max_batches", "iterations"):
-        if getattr(arguments, name) is not None:
-            checks.count(name, getattr(arguments, name))
-    if arguments.max_time is not None:
-        units.quantity("max_time", arguments.max_time)
+    usual = preset.detectors or choices.USUAL
+    chosen = choices.chosen(link, arguments.detectors, arguments.receivers, usual)
+    choices.refuse_unused(chosen, arguments.weights, arguments.csi, arguments.iterations)
+    targets = targets_of(link, preset, arguments.target_ber, arguments.target_bler)
+    budget = Budget(targets, arguments.min_errors, arguments.max_batches, arguments.max_time)
+    if arguments.iterations is not None:
+        checks.count("iterations", arguments.iterations)
     checks.count("seed", arguments.seed, least=0)
     check_writable(arguments.output)
     given = arguments.snr or arguments.ebno or []
@@ -87,13 +95,12 @@ def run(arguments: argparse.Namespace) -> None:
     startup.load_backend()
     from ..studies.links import study
 
-    targets = study.targets_of(link, preset, arguments.target_ber, arguments.target_bler)
     result = study.run(
         link,
         chosen,
         sorted({x for group in given for x in group.values}) if given else None,
         preset,
-        study.Budget(targets, arguments.min_errors, arguments.max_batches, arguments.max_time),
+        budget,
         weights=arguments.weights,
         iterations=arguments.iterations,
         mode=arguments.mode,
@@ -104,11 +111,11 @@ def run(arguments: argparse.Namespace) -> None:
     print("\n\n".join(filter(None, [link.describe(), *_report(result, targets, arguments)])))
 
 
-def _report(result: "Result", targets: "Targets", arguments: argparse.Namespace) -> list[str]:
+def _report(result: "Result", targets: Targets, arguments: argparse.Namespace) -> list[str]:
     from ..studies.links import figures
     from ..studies.sweeps import report
 
-    curves = figures.first_and_last(result)
+    curves = figures.first_and_last(result, with_users=True)
     table = report.table(result, ("ber", "bler", "information"), curves=curves)
     parts = [table] * arguments.table
     for name, clips in result.notes.get("llr_clips", {}).items() if arguments.table else ():
@@ -118,6 +125,10 @@ def _report(result: "Result", targets: "Targets", arguments: argparse.Namespace)
     parts.append(report.summary(result, targets, curves, speeds))
     remarks = [report.late(result), "Throughput is as timed by an earlier run on this machine."]
     remarks[1] *= bool(speeds) and not result._timed
+    if untimed := [
+        name for name in result.receivers if not (arguments.no_timing or name in speeds)
+    ]:
+        remarks.append(f"No time was left to measure the throughput of {', '.join(untimed)}.")
     if (passes := result.settings["iterations"]) > 1:
         once = [name for name in result.receivers if f"{name}, pass 1" not in curves]
         remarks.append(f"A detector's name alone stands for its last pass of {passes}.")

@@ -4,10 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..studies.sweeps.files import check_writable, expanded
+from ..studies.sweeps.files import expanded
 from . import values
-
-__all__ = ["OUTPUT", "add_run_flags", "check_writable", "run_options"]
 
 OUTPUT = Path("results")
 

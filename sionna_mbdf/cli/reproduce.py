@@ -6,8 +6,9 @@ from typing import Any
 
 from ..layers import checks
 from ..studies.experiments import TITLES
+from ..studies.sweeps.files import check_writable
 from . import startup
-from .options import add_run_flags, check_writable, run_options
+from .options import add_run_flags, run_options
 
 
 def add_parser(subparsers: Any) -> None:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..layers import checks
-from ..studies.links import choices, settings
+from ..studies.links import choices, options
 from ..studies.links.presets import PRESETS
 from ..studies.links.settings import LinkSettings
+from ..studies.sweeps.files import check_writable
 from . import startup, values
 from .link_flags import add_link_flags, as_flags, link_options, one_of, say_what_was_read
-from .options import OUTPUT, add_run_flags, check_writable, run_options
+from .options import OUTPUT, add_run_flags, run_options
 
 _DEFAULT: dict[str, Any] = {"code": "none", "evm": 0.125}
 # A step takes fewer vectors where there are many streams, since each costs more.
@@ -75,35 +76,37 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Train unless the same training is stored, then test on fresh draws."""
-    link = settings.resolve(link_options(arguments), _DEFAULT, _VECTORS)
+    link = options.resolve(link_options(arguments), _DEFAULT, _VECTORS)
     if arguments.batch_size is None and link.streams > 4:
         link = link.with_vectors(max(_VECTORS * 16 // link.streams**2, _LEAST_VECTORS))
     choice = choices.Choice.parse(arguments.detector)
     checks.option(
         "detector", arguments.detector if choice.source else choice.kind, choices.TRAINABLE
     )
-    peers = choices.chosen(arguments.peers, link, _PEERS)
+    peers = choices.chosen(link, arguments.peers, usual=_PEERS)
     batches = arguments.test_batches
     batches = checks.count("test_batches", (24 if link.ofdm else 8) if batches is None else batches)
-    options = _plan_options(arguments, link, batches)
+    planned = _plan_options(arguments, link, batches)
     check_writable(arguments.output)
     say_what_was_read(link)
 
     startup.load_backend()
     from ..studies import sweep, table
-    from ..studies.links import figures, training
+    from ..studies.links import figures
     from ..studies.links.comparison import Comparison
     from ..studies.sweeps.report import origin
+    from ..studies.training import weights
+    from ..studies.training.figure import save_training
 
-    plan = training.Plan(**options)
+    plan = weights.Plan(**planned)
     test_link, how = link.with_vectors(_VECTORS), (plan.mode, plan.iterations)
     # A bad peer should fail now, not after the training.
     Comparison(test_link, {"before": choice, **peers}, *how)()
-    path, stored = training.train(
+    path, stored = weights.train(
         choice, link, plan, arguments.output, arguments.command, not arguments.quiet
     )
     title = f"{link.describe()}, {link.x_label.split()[0]} {plan.x:g} dB"
-    trained = training.load(path, link)
+    trained = weights.load(path, link)
     comparison = Comparison(test_link, {"before": choice, "after": trained, **peers}, *how)
     result = sweep(
         comparison,
@@ -116,9 +119,9 @@ def run(arguments: argparse.Namespace) -> None:
     )
     metrics = "information", "ber" if link.code == "none" else "bler"
     figure = path.with_suffix(".pdf")
-    figures.save_training(training.history(path), result, metrics[1], title, figure)
+    save_training(weights.history(path), result, metrics[1], title, figure)
     print(f"{title}\n\n{table(result, metrics, curves=figures.first_and_last(result))}\n")
-    print(_verdict(trained, link, *training.validation(path)))
+    print(_verdict(trained, link, *weights.validation(path)))
     if stored:
         print("The weights are those of an earlier run of the same settings and code.")
     if origin(result):
@@ -176,7 +179,11 @@ def _comparing(path: Path, link: LinkSettings, x: float, arguments: argparse.Nam
     words += ["--ebno" if link.ebno else "--snr", f"{x:g}", "--table"]
     words += ["--target-bler", "0.001"] * (link.code != "none")  # so that each gets its errors
     if arguments.detector.lower() != "mbdf":  # beside the same detector before training
-        words += ["--detectors", arguments.detector, *choices.chosen(arguments.peers, link, _PEERS)]
+        words += [
+            "--detectors",
+            arguments.detector,
+            *choices.chosen(link, arguments.peers, usual=_PEERS),
+        ]
     words += ["--iterations", str(arguments.iterations)] * (arguments.iterations > 1)
     words += ["--mode", arguments.mode] if arguments.mode else []
     words += ["--output", str(arguments.output)] if arguments.output != OUTPUT else []

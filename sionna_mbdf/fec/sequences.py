@@ -51,3 +51,9 @@ def crc_remainders(degree: int, count: int) -> np.ndarray:
     A word passes its CRC if the XOR of these over its ones is zero; its last bit has i = 0.
     """
     return _powers(degree, 1 << count.bit_length())[:count]
+
+
+@functools.cache
+def block_crc_remainders(count: int) -> np.ndarray:
+    """The same for CRC24B, the CRC of a code block."""
+    return _shift_register(1 << np.arange(24, dtype=np.int32), (0, 1, 5, 6, 23), count)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .links.study import compare
-    from .links.training import load_detector
     from .sweeps.counts import Counts, count
-    from .sweeps.report import plot, required_snr, table
+    from .sweeps.plots import plot
+    from .sweeps.report import required_snr, table
     from .sweeps.result import Result
     from .sweeps.spreadsheet import write_csv
     from .sweeps.sweep import sweep
+    from .training.weights import load_detector
 
 __all__ = [
     "Counts",
@@ -33,8 +34,8 @@ _HOMES = {
     "Result": "sweeps.result",
     "compare": "links.study",
     "count": "sweeps.counts",
-    "load_detector": "links.training",
-    "plot": "sweeps.report",
+    "load_detector": "training.weights",
+    "plot": "sweeps.plots",
     "required_snr": "sweeps.report",
     "sweep": "sweeps.sweep",
     "table": "sweeps.report",

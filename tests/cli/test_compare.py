@@ -16,7 +16,7 @@ from support import gaussian
 
 from sionna_mbdf.cli import main
 from sionna_mbdf.studies import Result, required_snr
-from sionna_mbdf.studies.links import base
+from sionna_mbdf.studies.links.link import Link
 from sionna_mbdf.studies.sweeps import versions
 
 SMALL = "--streams 2 --antennas 2 --code none --batch-size 200"
@@ -96,7 +96,7 @@ def test_the_points_and_the_budget_follow_a_low_target(tmp_path, capsys):
 def test_time_running_out_is_said_and_more_time_goes_on(tmp_path, capsys):
     flags = f"{SMALL} --detectors lmmse zf --snr 30 40 --target-ber 1e-9 --min-errors 1e9"
     first = compare(tmp_path, f"{flags} --max-time 0.002s", UNLIMITED)
-    assert "Out of time after 1 s each: lmmse, zf" in capsys.readouterr().out
+    assert "Out of time, with 1 s for the whole run: lmmse, zf" in capsys.readouterr().out
     assert first._rule.max_seconds == 0.001 and first.curves["zf"][40].trials == 200
     compare(tmp_path, f"{flags} --max-time 0.3s", UNLIMITED)
     assert "Reused 4 stored batches" in capsys.readouterr().out
@@ -105,7 +105,7 @@ def test_time_running_out_is_said_and_more_time_goes_on(tmp_path, capsys):
 @pytest.mark.parametrize("fault", [lambda: np.ones(2) + np.ones(3), lambda: len(1), lambda: {}[1]])
 @pytest.mark.parametrize("flag", ["", "--traceback"])
 def test_an_internal_error_is_no_usage_error(tmp_path, capsys, monkeypatch, fault, flag):
-    monkeypatch.setattr(base.Link, "noise", lambda *_: fault())
+    monkeypatch.setattr(Link, "noise", lambda *_: fault())
     with pytest.raises(SystemExit) as stop:
         compare(tmp_path, f"{SMALL} --detectors lmmse --snr 0 {flag}")
     err = capsys.readouterr().err

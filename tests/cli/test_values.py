@@ -7,7 +7,8 @@ import pytest
 from sionna_mbdf.cli import values
 from sionna_mbdf.studies.links import units
 from sionna_mbdf.studies.links.choices import chosen
-from sionna_mbdf.studies.links.settings import LinkSettings, for_comparing
+from sionna_mbdf.studies.links.options import for_comparing
+from sionna_mbdf.studies.links.settings import LinkSettings
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,7 @@ def test_numbers():
 
 def test_detectors_and_their_labels():
     texts = ["K-Best:K=16,llr_clip=4,EP", "kbest", "mbdf:beta=[0.5,1],num_survivors=8", "ep"]
-    found = chosen(texts, LinkSettings())
+    found = chosen(LinkSettings(), texts)
     assert [choice.options for choice in found.values()] == [
         {"k": 16, "llr_clip": 4},
         {},
@@ -79,7 +80,7 @@ def test_detectors_and_their_labels():
 
 def test_the_usual_detectors_suit_the_link():
     usual = ("mbdf", "ep", "kbest")
-    assert list(chosen(None, LinkSettings(antennas=2), usual)) == ["mbdf", "ep"]
+    assert list(chosen(LinkSettings(antennas=2), None, usual=usual)) == ["mbdf", "ep"]
 
 
 def test_the_largest_link_gets_a_batch_that_fits():

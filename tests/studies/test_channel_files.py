@@ -11,7 +11,7 @@ from command_support import compare
 from scipy import io, sparse, stats
 from support import gaussian
 
-from sionna_mbdf.studies.links.channel_files import read
+from sionna_mbdf.studies.channel_files.matrices import read
 
 H = gaussian(np.random.default_rng(0), 300, 4, 2).astype(np.complex64)
 MATLABS = H.transpose(1, 2, 0)

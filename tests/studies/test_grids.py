@@ -6,37 +6,37 @@ from scipy import special
 from sionna.phy import channel, mimo, nr, ofdm
 from support import tensor, to_numpy
 
-from sionna_mbdf import backend, studies
+from sionna_mbdf import IterativeReceiver, backend, studies
 from sionna_mbdf.nr import PUSCHReceiver
-from sionna_mbdf.ofdm import AdaptiveInterpolator
-from sionna_mbdf.studies.links import choices, comparison, detectors, pusch, settings
+from sionna_mbdf.ofdm import AdaptiveEstimator, MBDFDetectorWithPrior
+from sionna_mbdf.studies.links import choices, detectors, pusch, settings
+from sionna_mbdf.studies.links.estimators import Estimator
+from sionna_mbdf.studies.links.link import Link
+from sionna_mbdf.studies.links.options import for_comparing
 from sionna_mbdf.studies.sweeps.batches import seeded
 
 
 def link_of(**options):
-    return comparison.build_link(settings.for_comparing({"batch_size": 2} | options))
+    return Link(for_comparing({"batch_size": 2} | options))
 
 
-def observed(link, x, monkeypatch):
-    """A draw, and the received grid, channel and noise variance behind it."""
-    seen, observe = [], link._observe
-    monkeypatch.setattr(link, "_observe", lambda *given: seen.extend(given) or observe(*given))
-    draw, (y, h, no, _) = link(x), seen
-    return draw, tensor(y[:, None]), h, tensor(np.float32(no))
+def observed(link, x):
+    """A detector's view of a batch, and the received grid, channel and noise variance behind it."""
+    batch = link(x)
+    draw, y = Estimator(link, link.settings.csi)(batch), tensor(np.moveaxis(batch.y, 3, 1)[:, None])
+    return draw, y, sionnas_order(batch.h), tensor(np.float32(batch.no))
+
+
+def sionnas_order(h):
+    return h.transpose(0, 3, 4, 1, 2)
 
 
 @pytest.mark.parametrize("name", ["tdl-d", "cdl-b", "umi"])
-def test_the_channel_is_that_of_sionnas_generator(name, monkeypatch):
+def test_the_channel_is_that_of_sionnas_generator(name):
     link = link_of(channel=name, streams=2, antennas=3, prbs=3, spacing="60kHz", speed=30.0)
-    model, drawn = link._fading._models[0], []
-    monkeypatch.setattr(
-        link._fading,
-        "_response",
-        lambda _, respond=link._fading._response: respond(
-            lambda *given: drawn.append((given, model(*given))) or drawn[0][1]
-        ),
-    )
-    ours, (given, paths) = link._fading(), drawn[0]
+    (model,), drawn = link.channel.models, []
+    link.channel.models = [lambda *given: drawn.append((given, model(*given))) or drawn[0][1]]
+    ours, (given, paths) = sionnas_order(link.channel()), drawn[0]
     assert given == (2, 14, pytest.approx(60e3))
     sionnas = channel.cir_to_ofdm_channel(
         channel.subcarrier_frequencies(36, 60e3), *paths, normalize=name == "cdl-b"
@@ -47,7 +47,7 @@ def test_the_channel_is_that_of_sionnas_generator(name, monkeypatch):
 def test_speed_carrier_and_delay_spread_give_the_correlations_of_the_theory():
     motion = {"speed": "360km/h", "carrier": "2GHz", "spacing": "15kHz", "delay_spread": "600ns"}
     link = link_of(channel="tdl-a", streams=1, batch_size=150, prbs=1, **motion)
-    h = link._fading()
+    h = sionnas_order(link.channel())
     power, doppler = np.mean(np.abs(h) ** 2), 100 * 2e9 / 3e8
     over_time = np.mean(h[..., 6:, :] * h[..., :-6, :].conj()) / power
     assert over_time.real == pytest.approx(special.j0(2 * np.pi * doppler * 6 / 15e3), abs=0.06)
@@ -59,7 +59,7 @@ def test_speed_carrier_and_delay_spread_give_the_correlations_of_the_theory():
 
 def test_the_two_users_of_the_double_tdl_have_unit_power_and_their_own_doppler():
     link = link_of(preset="neural-receiver", prbs=1, csi="perfect", batch_size=200)
-    h, duration = link._fading(), link._grid.ofdm_symbol_duration
+    h, duration = sionnas_order(link.channel()), link.transmitter.grid.ofdm_symbol_duration
     np.testing.assert_allclose(np.mean(np.abs(h) ** 2, axis=(0, 1, 3, 4)), 1, rtol=0.1)
     change = np.mean(np.abs(np.diff(h, axis=3)) ** 2, axis=(0, 1, 3, 4))
     # Doppler shifts are uniform up to their largest f, so the change is (2π f duration)² / 6.
@@ -67,18 +67,20 @@ def test_the_two_users_of_the_double_tdl_have_unit_power_and_their_own_doppler()
 
 
 @pytest.mark.parametrize("streams", [2, 5])
-def test_estimated_channels_give_the_llrs_of_sionnas_ofdm_detector(streams, monkeypatch):
+def test_estimated_channels_give_the_llrs_of_sionnas_ofdm_detector(streams):
     link = link_of(channel="tdl-a", streams=streams, antennas=6, csi="ls", pilot_symbols=[0, 5, 9])
-    draw, y, _, no = observed(link, 8, monkeypatch)
+    draw, y, _, no = observed(link, 8)
     detector = detectors.Detector(choices.Choice.parse("lmmse"), link.settings)
-    ours = to_numpy(link.to_words(detector(*draw.inputs)))
-    estimate = ofdm.LSChannelEstimator(link._grid, interpolation_type="lin")(y, no)
+    ours = to_numpy(link.transmitter.to_words(detector(*draw.inputs)))
+    estimate = ofdm.LSChannelEstimator(link.transmitter.grid, interpolation_type="lin")(y, no)
     management = mimo.StreamManagement(np.ones((1, 1), int), streams)
-    sionnas = ofdm.LinearDetector("lmmse", "bit", "app", link._grid, management, "qam", 4)
+    sionnas = ofdm.LinearDetector(
+        "lmmse", "bit", "app", link.transmitter.grid, management, "qam", 4
+    )
     np.testing.assert_allclose(
         ours, to_numpy(sionnas(y, *estimate, no))[:, 0], atol=5e-3, rtol=1e-3
     )
-    pilots = to_numpy(link._grid.pilot_pattern.pilots)
+    pilots = to_numpy(link.transmitter.grid.pilot_pattern.pilots)
     np.testing.assert_allclose(np.mean(np.abs(pilots) ** 2, axis=-1), 1, rtol=1e-5)
 
 
@@ -91,10 +93,10 @@ def test_estimated_channels_give_the_llrs_of_sionnas_ofdm_detector(streams, monk
         ([0, 2, 1, 3, 4, 6, 5], None, {"length": 2}),
     ],
 )
-def test_a_pusch_sends_what_sionnas_transmitter_sends(ports, pilots, dmrs, monkeypatch):
+def test_a_pusch_sends_what_sionnas_transmitter_sends(ports, pilots, dmrs):
     options = {"mcs": 20, "mcs_table": 2, "prbs": 2, "pilot_symbols": pilots}
     link = link_of(channel="tdl-a", streams=len(ports), **options)
-    draw, y, h, _ = observed(link, 150, monkeypatch)
+    draw, y, h, _ = observed(link, 150)
     users = [nr.PUSCHConfig(n_rnti=k + 1) for k in range(len(ports))]
     for user, port in zip(users, ports, strict=True):
         user.carrier.subcarrier_spacing, user.tb.mcs_index, user.tb.mcs_table = 30, 20, 2
@@ -148,17 +150,18 @@ def test_each_detector_can_have_its_own_channel_knowledge_on_the_same_draws():
 
 
 @pytest.mark.slow
-def test_the_preset_counts_the_errors_of_the_pusch_receiver(monkeypatch):
-    options, built = {"preset": "neural-receiver", "prbs": 4, "batch_size": 16}, []
-    build = nr.PUSCHTransmitter
-    monkeypatch.setattr(nr, "PUSCHTransmitter", lambda x: built.append(build(x)) or built[-1])
+def test_the_preset_counts_the_errors_of_the_pusch_receiver():
+    options = {"preset": "neural-receiver", "prbs": 4, "batch_size": 16}
     link = link_of(**options)
     with seeded(1, 0.0, 0, "link"):
-        draw, y, _, no = observed(link, 0, monkeypatch)
+        draw, y, _, no = observed(link, 0)
     quick = {"mode": "eager", "max_batches": 1, "timing": False, "progress": False}
     curves = studies.compare("mbdf", [0], **options | quick).curves
-    grid = built[0].resource_grid
-    estimator = nr.PUSCHLSChannelEstimator(grid, 1, 1, 2, interpolator=AdaptiveInterpolator(grid))
-    for passes, curve in ((1, "mbdf, pass 1"), (4, "mbdf")):
-        decided = PUSCHReceiver(built[0], estimator, num_iter=passes)(y, no)
+    sender = link.transmitter.sionna
+    parts = PUSCHReceiver(sender)
+    inputs = y, *AdaptiveEstimator(sender.resource_grid)(y, no)
+    layout = sender.resource_grid, parts.mimo_detector.stream_management, "qam", 4
+    detector = MBDFDetectorWithPrior("bit", "app", *layout)
+    passes = IterativeReceiver(detector, parts.tb_decoder, num_iter=4, return_all=True)(*inputs)
+    for decided, curve in ((passes[0], "mbdf, pass 1"), (passes[3], "mbdf")):
         assert curves[curve][0].block_errors == studies.count(draw.bits, decided).block_errors > 0

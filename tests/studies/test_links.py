@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from command_support import compare
+from command_support import compare, observe
 from scipy import integrate, stats
 from sionna.phy import mimo
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -12,15 +12,9 @@ from sionna.phy.utils import ebnodb2no
 from support import runner, to_numpy
 
 from sionna_mbdf import backend, studies
-from sionna_mbdf.studies.links import (
-    arrays,
-    base,
-    choices,
-    comparison,
-    detectors,
-    iterating,
-    settings,
-)
+from sionna_mbdf.studies.links import arrays, choices, detectors, iterating, receivers
+from sionna_mbdf.studies.links.link import Link
+from sionna_mbdf.studies.links.options import resolve
 from sionna_mbdf.studies.sweeps import report
 from sionna_mbdf.studies.sweeps.batches import seeded
 
@@ -107,7 +101,7 @@ def test_ofdm_links_fail_in_noise_and_work_without(tmp_path, link):
 
 
 def link_of(**options):
-    return comparison.build_link(settings.resolve(options, {"code": "none"}, 1))
+    return Link(resolve(options, {"code": "none"}, 1))
 
 
 def run(detectors, points, **options):
@@ -127,11 +121,14 @@ def run(detectors, points, **options):
 )
 def test_the_noise_at_an_ebno_counts_rate_bits_and_pilots(options, no):
     link = link_of(ebno=True, **options)
-    draw = link(10)
+    draw = observe(link, 10)
     y, h, s = map(to_numpy, draw.inputs)
-    labels = to_numpy(link.to_streams(draw.sent)).astype(int)
-    sizes = enumerate(link.settings.stream_bits)
-    x = np.stack([qam(m)[labels[:, k, :m] @ 2 ** np.arange(m)[::-1]] for k, m in sizes], axis=1)
+    sent, each = to_numpy(draw.sent).astype(int), link.settings.stream_bits
+    if link.settings.ofdm:  # a block on each stream
+        sent = sent.reshape(len(sent), len(each), -1, each[0]).swapaxes(1, 2)
+    labels = np.split(sent.reshape(len(y), -1), np.cumsum(each)[:-1], axis=1)
+    sizes = enumerate(each)
+    x = np.stack([qam(m)[labels[k] @ 2 ** np.arange(m)[::-1]] for k, m in sizes], axis=1)
     np.testing.assert_allclose(s, np.broadcast_to(no / 10 * np.eye(4), s.shape), rtol=1e-5)
     noise = y - np.einsum("vmk,vk->vm", h, x)
     assert np.mean(np.abs(noise) ** 2) == pytest.approx(no / 10, rel=0.05)
@@ -151,23 +148,23 @@ def test_a_batch_does_not_depend_on_those_before_it(channel):
             link = link_of(channel=channel, streams=2, antennas=2, batch_size=3)
         for batch in batches:
             with seeded(batch):
-                y = to_numpy(link(10).inputs[0])
+                y = to_numpy(observe(link, 10).inputs[0])
         return y
 
     np.testing.assert_array_equal(last_of(0, 1), last_of(1))
 
 
 def test_every_cdl_slot_has_unit_power():
-    h = to_numpy(link_of(channel="cdl-b", streams=2, antennas=2, batch_size=3)(0).inputs[1])
+    h = link_of(channel="cdl-b", streams=2, antennas=2, batch_size=3)(0).h
     np.testing.assert_allclose(np.mean(np.abs(h.reshape(3, -1)) ** 2, axis=1), 1, rtol=0.01)
 
 
 @pytest.mark.parametrize("rate", [0.2, 0.92])
 def test_the_documented_ldpc_rates_work(rate):
     link = link_of(code="ldpc", rate=rate)
-    assert link.code.data / link.words[2] == pytest.approx(rate, abs=1e-3)
-    draw = link(0)
-    decoded = link.code.decoder("eager")(20 * draw.sent - 10)
+    assert link.transmitter.code.sizes[0] / link(0).sent.shape[2] == pytest.approx(rate, abs=1e-3)
+    draw = observe(link, 0)
+    decoded = link.transmitter.code.decoder("eager")(20 * draw.sent - 10)
     np.testing.assert_array_equal(to_numpy(decoded), to_numpy(draw.bits))
 
 
@@ -176,8 +173,8 @@ def test_the_documented_ldpc_rates_work(rate):
 )
 def test_the_codewords_are_those_of_sionnas_encoder(options):
     link = link_of(code="ldpc", batch_size=5, **options)
-    draw, order = link(0), None if link.settings.mixed else 4
-    sionnas = LDPC5GEncoder(link.code.data, link.words[2], order)(draw.bits)
+    draw, order = observe(link, 0), None if link.settings.mixed else 4
+    sionnas = LDPC5GEncoder(link.transmitter.code.sizes[0], link(0).sent.shape[2], order)(draw.bits)
     np.testing.assert_array_equal(to_numpy(draw.sent), to_numpy(sionnas))
     assert to_numpy(draw.bits).mean() == pytest.approx(0.5, abs=0.04)
 
@@ -188,8 +185,10 @@ def test_sionnas_decoder_can_be_kept_and_shares_no_counts(tmp_path):
     result = run("lmmse", [18], decoder="sionna", **link)
     built = link_of(code="ldpc", batch_size=6)
     with seeded(1, 18.0, 0, "link"):
-        draw = built(18)
-    llr = built.to_words(mimo.LinearDetector("lmmse", "bit", "app", "qam", 4)(*draw.inputs))
+        draw = observe(built, 18)
+    llr = built.transmitter.to_words(
+        mimo.LinearDetector("lmmse", "bit", "app", "qam", 4)(*draw.inputs)
+    )
     decided = LDPC5GDecoder(LDPC5GEncoder(864, 1152, 4))(llr)
     errors = (to_numpy(decided) != to_numpy(draw.bits)).sum()
     assert result.curves["lmmse"][18].bit_errors == errors > 0 and not result._reused
@@ -203,7 +202,7 @@ def test_the_noise_is_circular_and_normal():
 
 
 def test_correlation_is_kroneckers():
-    h = to_numpy(link_of(streams=2, antennas=3, correlation=0.6, batch_size=40000)(0).inputs[1])
+    h = link_of(streams=2, antennas=3, correlation=0.6, batch_size=40000)(0).h
     rows, toeplitz = h.reshape(-1, 6), 0.6 ** abs(np.arange(3) - np.arange(3)[:, None])
     expected = np.kron(toeplitz, toeplitz[:2, :2])
     np.testing.assert_allclose(rows.T @ rows.conj() / len(rows), expected, atol=0.03)
@@ -250,15 +249,15 @@ def test_mmse_pic_iterates_with_the_feedback_that_suits_it(monkeypatch):
         result = run({"pic": "mmse-pic:num_iter=1"}, [10], iterations=3, **link)
         return result.curves["pic"][10].bit_errors
 
-    chosen, build = errors(), iterating.Receiver
-    monkeypatch.setattr(iterating, "Receiver", lambda *given: build(*given[:3], "extrinsic"))
+    chosen, build = errors(), iterating.Loop
+    monkeypatch.setattr(iterating, "Loop", lambda *given: build(*given[:3], "extrinsic"))
     assert chosen < 0.8 * errors()
 
 
 def test_ml_hands_the_decoder_extrinsic_llrs():
     link = link_of(streams=1, antennas=1, modulation="qpsk", batch_size=20)
     detect = runner(detectors.Detector(choices.Choice.parse("ml"), link.settings))
-    inputs = [to_numpy(x) for x in link(0).inputs]
+    inputs = [to_numpy(x) for x in observe(link, 0).inputs]
     # The two bits of QPSK are independent, so a prior adds nothing extrinsic.
     np.testing.assert_allclose(
         detect(*inputs, np.full((20, 1, 2), 3.0)), detect(*inputs), atol=1e-4
@@ -279,7 +278,7 @@ def test_a_grown_run_names_the_clips_of_its_counts(tmp_path, monkeypatch):
     first = run("kbest:k=4", [4], folder=tmp_path, **link).notes["llr_clips"]["kbest:k=4"]
     grown = run("kbest:k=4", [4, 20], folder=tmp_path, **link)
     assert grown._reused and grown.notes["llr_clips"]["kbest:k=4"]["4"] == first["4"] < 3
-    monkeypatch.setattr(comparison, "CLIPS", (7.0,))
+    monkeypatch.setattr(receivers, "CLIPS", (7.0,))
     edited = run("kbest:k=4", [4, 20], folder=tmp_path, **link)
     assert not edited._reused and edited.notes["llr_clips"]["kbest:k=4"] == {"4": 7, "20": 7}
 
@@ -295,8 +294,8 @@ def test_k_best_runs_at_16_streams_and_in_pieces(monkeypatch):
 
 
 def test_without_points_the_waterfall_is_found_and_its_probes_are_kept(tmp_path, monkeypatch):
-    drawn, draw = [], base.Link.draw
-    monkeypatch.setattr(base.Link, "draw", lambda *x: drawn.append(x[1]) or draw(*x))
+    drawn, draw = [], Link.__call__
+    monkeypatch.setattr(Link, "__call__", lambda *x: drawn.append(x[1]) or draw(*x))
     link = {"streams": 2, "antennas": 2, "batch_size": 30, "folder": tmp_path, "plots": False}
     result = run("lmmse", None, **link | {"mode": None})
     rates = [counts.bler for counts in result.curves["lmmse"].values()]

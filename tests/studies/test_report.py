@@ -95,13 +95,34 @@ def test_the_csv_has_rates_intervals_and_counts_and_no_formula(tmp_path):
     assert row["ber_low"] < row["ber"] < row["ber_high"] < row["bler_low"]
 
 
-def test_an_arrow_leads_from_the_last_errors_to_the_first_point_without():
-    (arrow,) = plot(result_of(["a"]), "bler").texts
-    assert arrow.xyann == (20, 31 / TRIALS)
-    assert arrow.xy == pytest.approx((40, stats.binomtest(0, TRIALS).proportion_ci().high))
-    assert not plot(result_of(["a"], [0, 10]), "bler").texts
-    # No error in 400 blocks says less than one error at the point before.
-    assert not plot(result_of(["a"], [0, 10, 20], trials=400), "bler").texts
+def test_only_counted_errors_are_drawn_and_no_axis_passes_one():
+    ax = plot(result_of(["a"]), "bler")
+    assert not ax.texts and ax.containers[0].lines[0].get_xdata().tolist() == [0, 10, 20]
+    assert ax.get_xlim()[1] >= 40 and ax.get_legend().get_title().get_text().startswith("Points")
+    assert plot(result_of(["a"], [-2.5, 0, 25], trials=10**5), "bler").get_ylim()[1] == 1
+    (empty,) = plot(result_of(["a"], [40]), "ber").get_legend().get_texts()
+    assert empty.get_text() == "a (no errors)"
+
+
+@pytest.mark.parametrize(
+    ("rates", "floor"),
+    [
+        ({0: 0.9, 10: 0.05, 20: 0.02, 30: 0.018}, 0.018),
+        ({50: 1.0, 60: 1.0}, 1.0),
+        ({0: 1.0, 6: 0.95}, None),  # the waterfall has not begun
+        ({10: 0.1, 20: 0.01, 30: 0.001}, None),  # a diversity order of one
+        ({10: 0.1, 12: 0.09}, None),  # too short to tell
+        ({10: 0.0002, 30: 0.0002}, None),  # too few errors
+    ],
+)
+def test_the_summary_names_an_error_floor(rates, floor):
+    def receive(x, _):
+        n = round(10**4 * rates[x])
+        return Counts(10**4, 10**5, n, n, 10**4, n, n)
+
+    result = sweep(lambda: (lambda *_: None, {"a": receive}), rates, max_batches=1, progress=False)
+    said = report.summary(result, [("bler", 0.1)], ["a"], {}).splitlines()[2:]
+    assert said == ([f"a has an error floor, at a BLER of about {floor:g}."] if floor else [])
 
 
 def looks(names, **options):

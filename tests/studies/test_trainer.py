@@ -2,15 +2,18 @@
 
 import numpy as np
 import pytest
+from command_support import observe
 from support import draw, runner, tensor, to_numpy
 
 from sionna_mbdf import MBDFDetector
 from sionna_mbdf.losses import best_scale
-from sionna_mbdf.studies.links import detectors, iterating, learning, settings
+from sionna_mbdf.studies.links import detectors, iterating
 from sionna_mbdf.studies.links.choices import Choice
-from sionna_mbdf.studies.links.comparison import build_link
-from sionna_mbdf.studies.links.trainer import Plan, Trainer
+from sionna_mbdf.studies.links.link import Link
+from sionna_mbdf.studies.links.options import resolve
 from sionna_mbdf.studies.sweeps.batches import seeded
+from sionna_mbdf.studies.training import learning
+from sionna_mbdf.studies.training.trainer import Plan, Trainer
 
 
 @pytest.mark.parametrize("loss", ["bits", "errors"])
@@ -63,7 +66,7 @@ def test_validation_chooses_the_noise_scale_of_a_coded_link(monkeypatch, code, l
         return [[n] * 9 for n in lost], [0.5] * len(lost)
 
     monkeypatch.setattr(Trainer, "_judge", judge)
-    link = settings.resolve({"streams": 2, "antennas": 2, "batch_size": 2}, {"code": code}, 1)
+    link = resolve({"streams": 2, "antennas": 2, "batch_size": 2}, {"code": code}, 1)
     plan = Plan(10, 1, 0.02, 1, "eager", "bits", 1, 2, 9, 1)
     weights, record = Trainer(Choice.parse("mbdf"), link, plan).run(False)
     assert weights["noise_scale"] == pytest.approx(factor * record["history"]["noise_scale"][-1])
@@ -72,12 +75,14 @@ def test_validation_chooses_the_noise_scale_of_a_coded_link(monkeypatch, code, l
 
 def test_each_pass_has_its_weights_and_the_last_serve_further_passes():
     options = {"streams": 2, "antennas": 2, "code": "conv", "batch_size": 3}
-    link = build_link(settings.resolve(options, {"code": "none"}, 1))
+    link = Link(resolve(options, {"code": "none"}, 1))
     with seeded(1):
-        inputs = link(12).inputs
+        inputs = observe(link, 12).inputs
     schedule = {"beta": [[1, 1], [0.5, 0.5]], "feedback_weight": [1e-9]}
     detect = detectors.Detector(Choice.parse("mbdf"), link.settings)
-    found = iterating.Receiver(link, detect, 3, schedule=schedule).detected(*inputs)
+    found = iterating.Loop(link, detect, 3, schedule=schedule).detector_llrs(*inputs)
     for llr, beta in zip(found, (1, 0.5, 0.5), strict=True):
         alone = MBDFDetector("bit", "app", 2, "qam", 4, beta=beta)(*inputs, np.zeros((2, 4)))
-        np.testing.assert_allclose(to_numpy(llr), to_numpy(link.to_words(alone)), atol=1e-2)
+        np.testing.assert_allclose(
+            to_numpy(llr), to_numpy(link.transmitter.to_words(alone)), atol=1e-2
+        )

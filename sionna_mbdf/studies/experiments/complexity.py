@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from ... import backend
-from ..links.base import Draw
-from ..links.comparison import _best_time
+from ..links.comparison import best_time
+from ..links.estimators import Observation
 from ..sweeps import styles
 from ..sweeps.batches import Link, Receiver, seeded
 from ..sweeps.counts import Counts, count
@@ -54,7 +54,7 @@ class Complexity(Experiment):
 
     x_label = "Streams and antennas"
 
-    def _draw(self, size: int, vectors: int) -> Draw:
+    def _draw(self, size: int, vectors: int) -> Observation:
         link = self.flat_link(Plan((), vectors), size)
         return link(per_antenna(self.snr_db or 0, self.num_bits))
 
@@ -66,7 +66,7 @@ class Complexity(Experiment):
         """Count bit errors."""
         layer = functools.cache(lambda size: contender.layer(size, self.num_bits, True))
 
-        def receive(size: int, draw: Draw) -> Counts:
+        def receive(size: int, draw: Observation) -> Counts:
             return count(draw.bits, as_sent(layer(size)(*draw.inputs), draw))
 
         return receive
@@ -114,7 +114,8 @@ class Complexity(Experiment):
             for name, contender in self.contenders.items():
                 if name not in timed:
                     detect = contender.compiled(contender.layer(size, self.num_bits, True), "xla")
-                    value = 1e6 * _best_time(detect, draw) / _TIMED_VECTORS
+                    seconds = best_time(functools.partial(detect, *draw.inputs))
+                    value = 1e6 * seconds / _TIMED_VECTORS
                     timed[name] = {"time": value, "mode": contender.mode("xla"), "command": command}
                     _store(result)
 

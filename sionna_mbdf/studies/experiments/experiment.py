@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-from ..links.base import MODULATIONS, LinkSettings
-from ..links.flat import FlatLink
+from ..links import link as links
+from ..links.estimators import Estimator, Observation
+from ..links.settings import MODULATIONS, LinkSettings
 from ..sweeps.batches import Link, Receiver
-from ..sweeps.report import columns, crossing, plot, table
+from ..sweeps.plots import plot
+from ..sweeps.report import columns, crossing, table
 from ..sweeps.result import Result
 from ..sweeps.sweep import sweep
 from . import TITLES
@@ -79,13 +81,12 @@ class Experiment:
         snr = self.snr_db
         return lambda x, rng: link(per_antenna(x if snr is None else snr, self.num_bits), rng)
 
-    def flat_link(self, plan: Plan, size: int) -> FlatLink:
+    def flat_link(self, plan: Plan, size: int) -> Callable[..., Observation]:
         """An uncoded Rayleigh link, whose x is the SNR per antenna."""
-        return FlatLink(
-            LinkSettings(
-                streams=size, antennas=size, modulation=self.modulation, batch_size=plan.trials
-            )
-        )
+        sizes: Any = {"streams": size, "antennas": size, "batch_size": plan.trials}
+        link = links.Link(LinkSettings(modulation=self.modulation, **sizes))
+        estimator = Estimator(link, "perfect")
+        return lambda x, rng=None: estimator(link(x))
 
     def receiver(self, contender: Contender, plan: Plan) -> Receiver:
         """What detects a batch of `link` and counts."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ... import backend
-from ..links.base import Draw
+from ..links.estimators import Observation
 from ..sweeps.batches import Receiver
 from ..sweeps.counts import Counts, count
 from ..sweeps.report import columns
@@ -16,7 +16,7 @@ from .experiment import Experiment, Plan
 _LEAST_ERRORS = 20
 
 
-def as_sent(output: Any, draw: Draw) -> Any:
+def as_sent(output: Any, draw: Observation) -> Any:
     """A detector's bits or LLRs in the shape of the bits that were sent."""
     return backend.to_numpy(output).reshape(tuple(draw.bits.shape))
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ... import backend
 from ...ordering import MMSEDifferenceOrdering
-from ..links.base import Draw
+from ..links.estimators import Observation
 from ..sweeps.batches import Receiver
 from ..sweeps.counts import Counts, count
-from ..sweeps.report import columns, plot
+from ..sweeps.plots import plot
+from ..sweeps.report import columns
 from ..sweeps.result import Result
 from .contenders import BEST, DEFAULT, PUBLISHED, Contender
 from .experiment import Experiment, Plan
@@ -31,7 +32,7 @@ class Stages(Experiment):
             layer = contender.but(num_stages=stages).layer(self.streams, self.num_bits, True)
             return contender.compiled(layer, plan.mode)
 
-        def receive(stages: int, draw: Draw) -> dict[str, Counts]:
+        def receive(stages: int, draw: Observation) -> dict[str, Counts]:
             order = backend.to_numpy(ordering(*draw.inputs[1:]))[:, 0, :, None]
             sent, found = (
                 np.take_along_axis(backend.to_numpy(x).reshape(*order.shape[:2], -1), order, 1)
@@ -63,7 +64,7 @@ class Beta(Experiment):
         layers = [contender.layer(self.streams, self.num_bits, hard) for hard in (True, False)]
         detectors = [contender.compiled(layer, plan.mode) for layer in layers]
 
-        def receive(beta: float, draw: Draw) -> Counts:
+        def receive(beta: float, draw: Observation) -> Counts:
             for layer in layers:
                 layer.beta = beta
             bits, llr = (as_sent(detect(*draw.inputs), draw) for detect in detectors)

@@ -12,7 +12,7 @@ from ... import backend
 from ...fec.bcjr import SISOConvDecoder
 from ...iterative.interleavers import Interleaving
 from ...iterative.receiver import IterativeReceiver
-from ..links.base import Draw
+from ..links.estimators import Observation
 from ..sweeps.batches import Link, Receiver
 from ..sweeps.counts import Counts, count
 from . import contenders as use
@@ -54,7 +54,7 @@ class Tracking(Experiment):
         data, rate, encode = self._code(plan.data_slots * self.num_bits)
         basis = fading_basis(self.doppler, plan.pilot_slots + plan.data_slots)
 
-        def draw(snr_db: float, rng: np.random.Generator) -> Draw:
+        def draw(snr_db: float, rng: np.random.Generator) -> Observation:
             bits = source([plan.trials, size, data])
             sent = encode(bits)
             pilots = mapper(source([plan.trials, size, plan.pilot_slots * self.num_bits]))
@@ -67,7 +67,7 @@ class Tracking(Experiment):
                 x.swapaxes(1, 2)[:, : plan.pilot_slots],
             )
             inputs = (backend.convert(z, backend.dtype_of(pilots)) for z in arrays)
-            return Draw(tuple(backend.follow(z, bits) for z in inputs), bits, sent)
+            return Observation(tuple(backend.follow(z, bits) for z in inputs), bits, sent)
 
         return draw
 
@@ -76,7 +76,7 @@ class Tracking(Experiment):
         layer = contender.tracking(self.streams, self.num_bits, True)
         detect = contender.compiled(layer, plan.mode)
 
-        def receive(snr_db: float, draw: Draw) -> Counts:
+        def receive(snr_db: float, draw: Observation) -> Counts:
             bits = backend.to_numpy(detect(*draw.inputs)).swapaxes(1, 2)
             return count(draw.bits, bits.reshape(tuple(draw.bits.shape)))
 
@@ -112,7 +112,7 @@ class Coded(Tracking):
         )
         decode = contender.compiled(receiver, plan.mode)
 
-        def receive(snr_db: float, draw: Draw) -> dict[str, Counts]:
+        def receive(snr_db: float, draw: Observation) -> dict[str, Counts]:
             found = decode(*draw.inputs)
             return {f"pass {i}": count(draw.bits, found[i - 1]) for i in (1, _ITERATIONS)}
 

@@ -11,6 +11,9 @@ from sionna.phy.mapping import BinarySource
 from ... import backend
 from ...backend import Tensor
 
+# Sionna's codes and estimators make many small steps, which is slow in TensorFlow's eager mode.
+PLAIN_MODE = "eager" if backend.TORCH else "graph"
+
 
 def on_device(array: Any) -> Tensor:
     """A real or complex tensor where Sionna's blocks make theirs."""

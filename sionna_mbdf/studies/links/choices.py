@@ -1,4 +1,4 @@
-"""Detectors by name, such as "kbest:k=32" or "my_file:MyDetector"."""
+"""Detectors and whole receivers by name, such as "kbest:k=32" or "my_file:MyDetector"."""
 
 import ast
 import re
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from ...layers import checks
 from . import own
-from .settings import CSI, CSI_LABELS, LinkSettings, spelled
+from .options import spelled
+from .settings import CSI, LinkSettings
 
 
 class Kind(NamedTuple):
@@ -44,8 +45,12 @@ KINDS = {
     "sphere": Kind("Sphere decoder", _BASELINES, "SphereDecoder", _MAX_LOG, _ON_HOST),
     "list-sphere": Kind("List sphere decoder", _BASELINES, "ListSphereDecoder", modes=_ON_HOST),
 }
-# Those that take a modulation per stream, and those whose clip is tuned unless it is given.
-MIXING, TUNED = ("mbdf", "lmmse", "zf"), ("kbest", "qrd-m")
+# The whole receivers, and what a figure calls them.
+RECEIVERS = {"mbdf": "MBDF receiver", "sionna": "Sionna's default", "irc": "IRC"}
+# The two peers are LMMSE detection with these kinds of channel knowledge.
+_CSI_OF_PEERS = {"sionna": "ls", "irc": "irc"}
+MIXING = ("mbdf", "lmmse", "zf")  # the detectors that take a modulation per stream
+TUNED = ("kbest", "qrd-m")  # those whose LLR clip is tuned, unless it is given
 TRAINABLE = ("mbdf", "published")
 USUAL = ("mbdf", "lmmse", "ep", "kbest")
 
@@ -55,9 +60,10 @@ _SHORT = {"num_branches": "L", "beta": "β", "llr_clip": "clip", "num_survivors"
 
 
 class Choice(NamedTuple):
-    """A detector and its options. `source` is where one of the user's own comes from.
+    """A detector or a whole receiver, and its options.
 
-    A built-in one may have a kind of channel knowledge, `csi`, in place of the link's.
+    `source` is where one of the user's own comes from. A built-in detector may have a kind of
+    channel knowledge, `csi`, in place of the link's.
     """
 
     kind: str
@@ -66,26 +72,41 @@ class Choice(NamedTuple):
     title: str = ""
     csi: str | None = None
     schedule: dict[str, Any] | None = None  # learned weights for each pass of an iterative receiver
+    is_whole: bool = False
 
     @classmethod
-    def parse(cls, text: str) -> "Choice":
+    def parse(cls, text: str, is_whole: bool = False) -> "Choice":
         """Read NAME or NAME:OPTION=VALUE,... Values are Python literals or bare words."""
         head, rest = _cut(text.strip())
-        kind, options = spelled(head, KINDS), _options(text, rest)
-        if kind in KINDS:
+        role, known = ("receiver", RECEIVERS) if is_whole else ("detector", KINDS)
+        kind, options = spelled(head, known), _options(text, rest)
+        if kind in known:
             options = {name.lower(): value for name, value in options.items()}
+            if is_whole:
+                return cls(kind, options, is_whole=True)
             csi = spelled(options.pop("csi", None), CSI)
             return cls(kind, options, csi=csi and checks.option(f"csi of {kind}", csi, CSI))
         first = head.partition(":")[0]
-        if spelled(first, KINDS) in KINDS and not Path(f"{first}.py").exists():
-            raise ValueError(f"detector must be {_FORMS}, got {text!r}")
-        source = own.find(head)
+        if spelled(first, known) in known and not Path(f"{first}.py").exists():
+            raise ValueError(f"{role} must be {_FORMS}, got {text!r}")
+        source = own.find(head, role)
         if source is None:
+            hint = "; it is one of the receivers" * (not is_whole and head.lower() in RECEIVERS)
             raise ValueError(
-                f"detector must be one of {', '.join(map(repr, KINDS))}, or your own as "
-                f"MODULE:NAME or FILE.py:NAME, got {text!r}"
+                f"{role} must be one of {', '.join(map(repr, known))}, or your own as "
+                f"MODULE:NAME or FILE.py:NAME, got {text!r}{hint}"
             )
-        return cls(source.name or source.module, options, source)
+        return cls(source.title, options, source, is_whole=is_whole)
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether it runs as a channel estimator, a detector of vectors and a decoder."""
+        return not self.is_whole or (self.source is None and self.kind in _CSI_OF_PEERS)
+
+    def as_detector(self) -> "Choice":
+        """The detector and the channel knowledge of such a chain."""
+        is_peer = self.is_whole and self.is_chain
+        return Choice("lmmse", self.options, csi=_CSI_OF_PEERS[self.kind]) if is_peer else self
 
     @property
     def tuned(self) -> bool:
@@ -100,48 +121,79 @@ class Choice(NamedTuple):
             return self.title
         name, shown = self.kind, dict(self.options)
         if self.source is None:
-            name = KINDS[self.kind].label
+            name = RECEIVERS[self.kind] if self.is_whole else KINDS[self.kind].label
             shown = {"k": KINDS["kbest"].defaults["k"], **shown} if self.kind == "kbest" else shown
         if self.tuned and self.kind in TUNED:
             shown.pop("llr_clip", None)
         parts = [name, *(f"{_SHORT.get(k, k)}={v}" for k, v in shown.items())]
-        return ", ".join(parts + ([CSI_LABELS[self.csi]] if self.csi else []))
+        return ", ".join(parts + ([CSI[self.csi]] if self.csi else []))
 
     def stated(self) -> dict[str, Any]:
         """All that its output depends on, besides code, as JSON values."""
-        more = {"csi": self.csi, "schedule": self.schedule}
+        more = {"csi": self.csi, "schedule": self.schedule, "receiver": self.is_whole}
         return {"kind": self.kind, "options": self.options} | {k: v for k, v in more.items() if v}
 
 
-def chosen(detectors: Any, link: LinkSettings, usual: Iterable[str] = ()) -> dict[str, Choice]:
-    """The detectors by name: from texts and objects, or those of `usual` that suit the link."""
-    if detectors is None:
+def chosen(
+    link: LinkSettings, detectors: Any, receivers: Any = None, usual: Iterable[str] = ()
+) -> dict[str, Choice]:
+    """The receivers and detectors by name. Without either, those of `usual` that suit the link."""
+    if detectors is None and receivers is None:
         unfit = {"kbest"} if link.streams > link.antennas else set()
         detectors = [
             text
             for text in usual
             if (kind := _cut(text)[0]) not in unfit and (kind in MIXING or not link.mixed)
         ]
-    if isinstance(detectors, Mapping):
-        return {name: _choice(item) for name, item in detectors.items()}
-    found: dict[str, Choice] = {}
-    for given in detectors if isinstance(detectors, list | tuple) else [detectors]:
-        for item in _split(given) if isinstance(given, str) else [given]:
-            choice = _choice(item)
+    choices = _by_name(receivers, is_whole=True)
+    for name, choice in _by_name(detectors, is_whole=False).items():
+        choices[f"{name} detector" if name in choices else name] = choice
+    if link.mcs is None and any(choice.is_whole for choice in choices.values()):
+        raise ValueError(
+            "whole receivers need a PUSCH, but the link has no mcs; give one with an OFDM channel, "
+            "such as --channel tdl-c --mcs 14"
+        )
+    return choices
+
+
+def refuse_unused(choices: Mapping[str, Choice], weights: Any, csi: Any, iterations: Any) -> None:
+    """Whole receivers estimate and iterate by themselves, so these options would mislead."""
+    if weights is None and choices and all(choice.is_whole for choice in choices.values()):
+        if spelled(csi, CSI) not in (None, "learned"):
+            raise ValueError(f"csi is only for detectors, got {csi!r} and only whole receivers")
+        if iterations not in (None, 1):
+            raise ValueError(f"iterations is only for detectors; write mbdf:num_iter={iterations}")
+
+
+def _by_name(items: Any, is_whole: bool) -> dict[str, Choice]:
+    """From a dict, a list or one of: texts, classes, functions and ready objects."""
+    if isinstance(items, Mapping):
+        return {name: _choice(x, is_whole)._replace(title=name) for name, x in items.items()}
+    choices: dict[str, Choice] = {}
+    for entry in items if isinstance(items, list | tuple) else [items] * (items is not None):
+        for item in _split(entry) if isinstance(entry, str) else [entry]:
+            choice = _choice(item, is_whole)
             name = item if isinstance(item, str) else choice.kind
             if choice.source is None:
                 name = ":".join(filter(None, (choice.kind, _cut(name)[1])))
-            if found.setdefault(name, choice) != choice:
-                raise ValueError(f"detectors must differ in name, got {name!r} twice; give a dict")
-    return found
+            if choices.setdefault(name, choice) != choice:
+                raise ValueError(
+                    f"detectors and receivers must differ in name, got {name!r} twice; give a dict"
+                )
+    return choices
 
 
-def _choice(item: Any) -> Choice:
+def _choice(item: Any, is_whole: bool) -> Choice:
     if isinstance(item, str):
-        return Choice.parse(item)
+        return Choice.parse(item, is_whole)
     if not callable(item):
-        raise TypeError(f"each detector must be a name, a class or a function, got {item!r}")
-    return Choice(own.title(item), {}, own.Given(item))
+        role = "receiver" if is_whole else "detector"
+        raise TypeError(f"each {role} must be a name, a class or a function, got {item!r}")
+    # A whole receiver among the detectors shows by its arguments.
+    names = list(own.call_parameters(item))
+    is_whole |= names[:2] == ["y", "no"] or any(x.endswith("transmitter") for x in names[:1])
+    source = own.Given(item)
+    return Choice(source.title, {}, source, is_whole=is_whole)
 
 
 def _cut(text: str) -> tuple[str, str]:

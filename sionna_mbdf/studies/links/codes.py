@@ -1,12 +1,11 @@
 """The codes of the built-in links: encoders on the host, and their decoders."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from keras import ops
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
@@ -14,38 +13,39 @@ from sionna.phy.fec.interleaving import RandomInterleaver
 
 from ... import backend, fec
 from ...backend import Tensor
-from .arrays import on_device
+from ...fec import encoding
+from ...fec.selection import padded
+from .arrays import PLAIN_MODE, on_device
 from .settings import LinkSettings
 
-# Sionna's codes and estimators make many small steps, which is slow in TensorFlow's eager mode.
-PLAIN_MODE = "eager" if backend.TORCH else "graph"
-_LOWEST_LDPC_RATE, _CONV_MEMORY, _ITERATIONS = 1 / 5, 2, 20
-_MAX_GENERATOR_ROWS, _ROWS_AT_ONCE = 2048, 256
+_LOWEST_LDPC_RATE = 1 / 5
+_LDPC_ITERATIONS = 20  # in each pass, as in `sionna_mbdf.nr.PUSCHReceiver`
+_CONV_MEMORY = 2
 
 
 class Code:
-    """No code: `data` bits in a block of `length` sent bits."""
+    """No code. `sizes` has the number of data bits in each block of a trial."""
 
     interleaver: Any = None
 
-    def __init__(self, settings: LinkSettings, length: int) -> None:
-        self._settings, self.data = settings, length
-        self._encoder: Any = None
-        self._encode = backend.compiled(
-            lambda u: self._encoder(u), PLAIN_MODE, settings.code == "conv"
-        )
+    def __init__(self, settings: LinkSettings, size: int) -> None:
+        self._settings, self.sizes = settings, [size] * settings.blocks_per_trial
 
     def encode(self, bits: np.ndarray) -> np.ndarray:
-        """The sent bits, both as bytes."""
-        return bits if self._encoder is None else _on_bytes(self._encode, bits)
+        """From data bits [trials,blocks,k], the coded bits. Both are bytes."""
+        return bits
 
     def decoder(self, mode: str | None) -> Callable[[Tensor], Tensor]:
         """The function from LLRs to data bits, under XLA where that pays and `mode` allows."""
-        return lambda llr: llr
+        raise NotImplementedError
 
     def soft_decoder(self) -> Any:
         """A decoder for an iterative receiver."""
         raise NotImplementedError
+
+    def join(self, decoded: Any) -> Tensor:
+        """The output of the `soft_decoder`, in the shape of the data bits."""
+        return ops.reshape(decoded, (-1, len(self.sizes), self.sizes[0]))
 
 
 class Convolutional(Code):
@@ -53,85 +53,103 @@ class Convolutional(Code):
 
     def __init__(self, settings: LinkSettings, length: int) -> None:
         super().__init__(settings, round(settings.rate * length) - _CONV_MEMORY)
-        self._trellis = trellis = ConvEncoder(
+        self._encoder = encoder = ConvEncoder(
             rate=settings.rate, constraint_length=_CONV_MEMORY + 1, terminate=True
         )
         self.interleaver = interleaver = RandomInterleaver(seed=1)
-        self._encoder = lambda u: interleaver(trellis(u))
+        self._encode = backend.compiled(lambda u: interleaver(encoder(u)), PLAIN_MODE, True)
+
+    def encode(self, bits: np.ndarray) -> np.ndarray:
+        """By Sionna's encoder."""
+        return backend.to_numpy(self._encode(on_device(bits))).astype(np.uint8)
 
     def decoder(self, mode: str | None) -> Callable[[Tensor], Tensor]:
         """Sionna's Viterbi decoder."""
-        viterbi, interleaver = ViterbiDecoder(encoder=self._trellis), self.interleaver
+        viterbi, interleaver = ViterbiDecoder(encoder=self._encoder), self.interleaver
         return backend.compiled(lambda x: viterbi(interleaver(x, inverse=True)), PLAIN_MODE, True)
 
     def soft_decoder(self) -> Any:
         """BCJR."""
-        return fec.SISOConvDecoder(self._trellis, hard_out=True)
+        return fec.SISOConvDecoder(self._encoder, hard_out=True)
 
 
 class LDPC(Code):
-    """One codeword of the 5G code."""
+    """Codewords of the 5G code."""
 
     def __init__(self, settings: LinkSettings, length: int) -> None:
-        data = max(round(settings.rate * length), math.ceil(_LOWEST_LDPC_RATE * length))
-        super().__init__(settings, data)
-        self._shape = data, length, None if settings.mixed else settings.num_bits
-        self._encoder = ldpc.LDPC5GEncoder(*self._shape)
+        size = max(round(settings.rate * length), math.ceil(_LOWEST_LDPC_RATE * length))
+        super().__init__(settings, size)
+        order = None if settings.mixed else settings.num_bits
+        self._encoder = ldpc.LDPC5GEncoder(size, length, order)
+        self._encode: Callable[[np.ndarray], np.ndarray] = encoding.LDPCEncoder(self._encoder)
 
     def encode(self, bits: np.ndarray) -> np.ndarray:
-        """Sionna's codewords, but 20 times as fast as sums of the rows of the generator matrix."""
-        if self.data > _MAX_GENERATOR_ROWS:
-            return super().encode(bits)
-        # Sums of bytes overflow at 256, which keeps their parity.
-        sums = _transposed_generator(*self._shape) @ bits.reshape(-1, self.data).T
-        return np.ascontiguousarray(sums.T & 1).reshape(*bits.shape[:-1], -1)
+        """The codewords of Sionna's encoder."""
+        return self._encode(bits)
 
     def decoder(self, mode: str | None) -> Callable[[Tensor], Tensor]:
         """The layered decoder, or Sionna's."""
-        decode, sionnas = self.soft_decoder(), self._settings.decoder == "sionna"
-        xla = sionnas and mode in (None, "xla") and not backend.TORCH
-        return backend.compiled(lambda llr: self._bits(decode(llr)), "xla" if xla else PLAIN_MODE)
+        decoder, is_sionnas = self.soft_decoder(), self._settings.decoder == "sionna"
+        xla = is_sionnas and mode in (None, "xla") and not backend.TORCH
+        return backend.compiled(lambda x: self._decode(decoder, x), "xla" if xla else PLAIN_MODE)
 
     def soft_decoder(self) -> Any:
-        """With 20 iterations in each pass."""
+        """The layered decoder, or Sionna's."""
         library: Any = ldpc if self._settings.decoder == "sionna" else fec
-        return library.LDPC5GDecoder(self._encoder, num_iter=_ITERATIONS)
+        return library.LDPC5GDecoder(self._encoder, num_iter=_LDPC_ITERATIONS)
 
-    def _bits(self, output: Any) -> Tensor:
-        return output
+    def _decode(self, decoder: Any, llr: Tensor) -> Tensor:
+        return decoder(llr)
 
 
 class TransportBlocks(LDPC):
-    """A transport block for each user, with CRC, segmentation and scrambling."""
+    """A transport block for each of the `users`, which have one MCS."""
 
-    def __init__(self, settings: LinkSettings, size: int, length: int) -> None:
-        Code.__init__(self, settings, size)
-        users = list(range(1, settings.streams + 1))
+    def __init__(self, settings: LinkSettings, users: Sequence[Any]) -> None:
+        Code.__init__(self, settings, int(users[0].tb_size))
+        first, identities = users[0], [user.n_rnti for user in users]
+        scheme = float(first.tb.target_coderate), int(first.tb.num_bits_per_symbol)
+        self.length = int(first.num_coded_bits)
         self._encoder = nr.TBEncoder(
-            size, length, settings.rate, settings.num_bits, n_rnti=users, n_id=[1] * len(users)
+            self.sizes[0], self.length, *scheme, n_rnti=identities, n_id=[1] * len(users)
         )
-
-    encode = Code.encode
+        self._encode = encoding.TBEncoder(self._encoder)
 
     def soft_decoder(self) -> Any:
-        """With 20 iterations in each pass, as in `sionna_mbdf.nr.PUSCHReceiver`."""
+        """The layered decoder, or Sionna's."""
         library: Any = nr if self._settings.decoder == "sionna" else fec
-        return library.TBDecoder(self._encoder, num_bp_iter=_ITERATIONS)
+        return library.TBDecoder(self._encoder, num_bp_iter=_LDPC_ITERATIONS)
 
-    def _bits(self, output: Any) -> Tensor:
-        return output[0]
+    def _decode(self, decoder: Any, llr: Tensor) -> Tensor:
+        return decoder(llr)[0]
+
+
+class UnequalBlocks(LDPC):
+    """Transport blocks of different MCS. Their coded bits follow each other in one long word."""
+
+    def __init__(self, settings: LinkSettings, users: Sequence[Any]) -> None:
+        self._settings, self._codes = settings, [TransportBlocks(settings, [x]) for x in users]
+        self.sizes = [code.sizes[0] for code in self._codes]
+
+    def encode(self, bits: np.ndarray) -> np.ndarray:
+        """[trials,1,the coded bits of all users]."""
+        words = [x.encode(bits[:, k : k + 1, : x.sizes[0]]) for k, x in enumerate(self._codes)]
+        return np.concatenate(words, axis=2)
+
+    def soft_decoder(self) -> Any:
+        """A list with a decoder for each user."""
+        return [code.soft_decoder() for code in self._codes]
+
+    def join(self, decoded: Any) -> Tensor:
+        """From a list with each user's bits, one tensor in which zeros fill the shorter blocks."""
+        rows = [ops.reshape(x, (-1, 1, size)) for x, size in zip(decoded, self.sizes, strict=True)]
+        return ops.concatenate([padded(x, max(self.sizes)) for x in rows], axis=1)
+
+    def _decode(self, decoder: Any, llr: Tensor) -> Tensor:
+        ends = np.cumsum([code.length for code in self._codes]).tolist()
+        with backend.scope(llr):
+            words = ops.split(llr, ends[:-1], axis=2)
+            return self.join([decode(x)[0] for decode, x in zip(decoder, words, strict=True)])
 
 
 CODES = {"none": Code, "conv": Convolutional, "ldpc": LDPC}
-
-
-def _on_bytes(encoder: Any, bits: np.ndarray) -> np.ndarray:
-    return backend.to_numpy(encoder(on_device(bits))).astype(np.uint8)
-
-
-@functools.lru_cache(maxsize=16)
-def _transposed_generator(k: int, n: int, num_bits: int | None) -> sparse.csr_array:
-    """The code is linear, so Sionna's codewords of the unit vectors span it."""
-    encoder = ldpc.LDPC5GEncoder(k, n, num_bits)
-    units = np.array_split(np.eye(k, dtype=np.uint8), math.ceil(k / _ROWS_AT_ONCE))
-    return sparse.csr_array(np.concatenate([_on_bytes(encoder, rows) for rows in units]).T)

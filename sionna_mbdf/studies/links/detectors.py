@@ -1,11 +1,9 @@
 """Builds a chosen detector for a link, with soft bit output."""
 
-import contextlib
 import functools
 import importlib
 import inspect
-import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,14 +14,19 @@ from sionna.phy.mapping import Demapper
 from ... import backend
 from ...backend import Tensor
 from ...backend.sionna_kbest import k_best
+from ...fec.selection import padded
 from ...layers import checks
 from ..sweeps.counts import LLR_CLIP
-from .base import Detect, padded
+from . import own
 from .choices import KINDS, MIXING, SIONNA, Choice
 from .settings import LinkSettings
 
-_MAX_ML_BITS = 16
-_MAX_ML_NUMBERS, _MAX_KBEST_NUMBERS = 2**28, 2**25
+Detect = Callable[..., Tensor]
+
+_MAX_ML_BITS = 16  # in a vector
+_MAX_ML_NUMBERS = 2**28  # Largest number of values that Sionna's ML detector may hold.
+_MAX_KBEST_NUMBERS = 2**25  # The same for K-Best, which then runs on pieces of the batch.
+# The arguments that the link decides, and that are no options.
 _FIXED = {"output", "num_streams", "constellation_type", "num_bits_per_symbol", "constellation"}
 _FIXED |= {"hard_out", "precision", "device", "list2llr", "kwargs"}
 
@@ -50,6 +53,7 @@ def modes(choice: Choice) -> tuple[str, ...]:
         return ("eager",)
     if choice.source is not None:
         return backend.MODES
+    choice = choice.as_detector()
     return ("xla",) if choice.options.get("engine") == "tensor" else KINDS[choice.kind].modes
 
 
@@ -64,6 +68,7 @@ class Detector:
 
     def __init__(self, choice: Choice, link: LinkSettings) -> None:
         self.choice, self._link = choice, link
+        self._blamed = functools.partial(own.blamed, choice.source, f"detector {choice.kind}")
         common = link_arguments(link.streams, link.stream_bits if link.mixed else link.num_bits)
         # A tuned clip is applied afterwards.
         options = choice.options | ({"llr_clip": LLR_CLIP} if choice.tuned else {})
@@ -73,14 +78,12 @@ class Detector:
             with self._blamed():
                 offered = common | {"hard_out": False, "num_antennas": link.antennas}
                 self.layer = _own(choice.source.load(), options, offered)
-        call = getattr(self.layer, "call", None) or getattr(self.layer, "forward", self.layer)
-        prior = inspect.signature(call).parameters.get("prior")
+        prior = own.call_parameters(self.layer).get("prior")
         self.takes_prior = prior is not None
         self._needs_prior = prior is not None and prior.default is prior.empty
         self._posterior = isinstance(self.layer, mimo.MaximumLikelihoodDetector)
         self._posterior |= options.get("extrinsic", getattr(self.layer, "extrinsic", True)) is False
-        vectors = link.batch_size * link.vectors_per_trial
-        self._piece = vectors if choice.source else _piece(choice, link, vectors)
+        self._piece = link.vectors if choice.source else _piece(choice, link, link.vectors)
 
     def __call__(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """The LLRs."""
@@ -134,31 +137,6 @@ class Detector:
                     "1; for hard decisions return 2 * bits - 1"
                 )
 
-    @contextlib.contextmanager
-    def _blamed(self) -> Iterator[None]:
-        """Turn an error in the user's code into one line that says where it arose."""
-        try:
-            yield
-        except Exception as error:
-            root = str(getattr(self.choice.source, "root", None) or "")
-            if not root:
-                raise
-            frames = [
-                frame
-                for frame in traceback.extract_tb(error.__traceback__)
-                if frame.filename.startswith(root)
-                and not any(part in frame.filename for part in ("-packages", "sionna_mbdf"))
-            ]
-            if not frames and isinstance(error, ValueError):
-                raise
-            places = [f" in {frame.filename}, line {frame.lineno}" for frame in frames]
-            if isinstance(error, SyntaxError):
-                places.append(f" in {error.filename}, line {error.lineno}")
-            place = places[-1] if places else ""
-            raise ValueError(
-                f"detector {self.choice.kind} failed{place}: {type(error).__name__}: {error}"
-            ) from error
-
 
 def _built_in(
     kind: str, options: dict[str, Any], common: dict[str, Any], link: LinkSettings
@@ -200,7 +178,7 @@ def _check_sionnas(kind: str, arguments: Mapping[str, Any], link: LinkSettings) 
     if kind == "ml":
         bits = link.streams * link.num_bits
         checks.count("bits per vector (for ml; sphere has no limit)", bits, _MAX_ML_BITS)
-        numbers = link.batch_size * link.vectors_per_trial * link.antennas * 2**bits
+        numbers = link.vectors * link.antennas * 2**bits
         if numbers > _MAX_ML_NUMBERS:
             raise ValueError(
                 f"ml would hold {numbers:.1e} numbers per batch, and at most "
@@ -226,7 +204,9 @@ def _linear(equalizer: str, method: str, bits: list[int]) -> Detect:
 
     def detect(y: Tensor, h: Tensor, s: Tensor) -> Tensor:
         x, no = equalize(y, h, s)
-        return padded([f(x[:, k : k + 1], no[:, k : k + 1]) for k, f in enumerate(demappers)])
+        llrs = [demap(x[:, k : k + 1], no[:, k : k + 1]) for k, demap in enumerate(demappers)]
+        with backend.scope(y):
+            return ops.stack([padded(llr, max(bits)) for llr in llrs], axis=1)
 
     return detect
 
@@ -240,15 +220,15 @@ def _own(target: Any, options: dict[str, Any], offered: dict[str, Any]) -> Calla
         return target
     wanted = _wanted(target, offered)
     arguments = {name: offered[name] for name in wanted} | options
-    parameters = inspect.signature(target).parameters
-    if [name.lower() for name in parameters][:2] == ["y", "h"] and not inspect.isclass(target):
+    if not own.is_factory(target):
         return functools.partial(target, **arguments)
     try:
         inspect.signature(target).bind(**arguments)
     except TypeError as error:
         raise ValueError(
             f"detector {getattr(target, '__name__', target)} cannot be built: {error}. It is given "
-            f"those of {', '.join(offered)} that it names, and any OPTION=VALUE after its name"
+            f"those of {', '.join(offered)} that it names, and any OPTION=VALUE after its name. "
+            "A whole receiver belongs among the receivers"
         ) from None
     detector = target(**arguments)
     if not callable(detector):

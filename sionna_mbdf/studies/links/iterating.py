@@ -10,35 +10,28 @@ from keras import ops
 from ... import backend
 from ...backend import Tensor
 from ...iterative.receiver import IterativeReceiver
-from .base import Link
+from .link import Link
 
 
-class _ByCodeword(keras.layers.Layer):
-    """A detector of the link's vectors, as the loop wants it. `found` gets each pass's LLRs."""
+class _OnVectors(keras.layers.Layer):
+    """Hands a detector the loop's inputs with a single batch axis, and keeps each pass's LLRs."""
 
-    def __init__(self, link: Link, detect: Any, padding: int) -> None:
+    def __init__(self, detect: Any) -> None:
         super().__init__()
-        self.built, self._layer, self._padding = True, getattr(detect, "layer", None), padding
+        self.built, self._layer = True, getattr(detect, "layer", None)
         # Out of sight of Keras, which would track the list.
-        self.__dict__.update(_link=link, _detect=detect, found=[], clip=np.inf)
+        self.__dict__.update(_detect=detect, llrs=[], clip=np.inf)
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
-        link, (trials, blocks, length) = self._link, self._link.words
-        inputs = [ops.reshape(x, (link.vectors, *x.shape[3:])) for x in (y, h, s)]
-        if prior is not None:
-            inputs.append(link.to_streams(ops.reshape(prior, (trials, blocks, -1))[..., :length]))
-        self.found.append(link.to_words(ops.clip(self._detect(*inputs), -self.clip, self.clip)))
-        words = ops.pad(self.found[-1], [(0, 0), (0, 0), (0, self._padding)])
-        return ops.reshape(words, (*y.shape[:3], link.settings.streams, link.settings.num_bits))
+        inputs = [ops.reshape(x, (-1, *x.shape[3:])) for x in (y, h, s, prior) if x is not None]
+        self.llrs.append(ops.clip(self._detect(*inputs), -self.clip, self.clip))
+        return ops.reshape(self.llrs[-1], (*y.shape[:3], *self.llrs[-1].shape[1:]))
 
     __call__ = call
 
 
-class Receiver:
+class Loop:
     """The function from `(y, h, s, clip)` to the data bits after each pass.
-
-    The loop sees a codeword as a run of whole vectors, padded where streams have fewer bits
-    than the largest. The link knows where its bits really lie.
 
     With a `schedule`, `detect` is a `Detector`, and each pass has weights of its own: those
     given for `beta` and `feedback_weight`, whose last entries also serve any further pass.
@@ -52,20 +45,19 @@ class Receiver:
         feedback: str = "extrinsic",
         schedule: Mapping[str, Any] | None = None,
     ) -> None:
-        settings, (trials, blocks, length) = link.settings, link.words
-        self._run = trials, blocks, link.vectors // (trials * blocks)
-        padding = self._run[2] * settings.streams * settings.num_bits - length
-        self._detector = _ByCodeword(link, detect, padding)
+        settings, self._transmitter = link.settings, link.transmitter
+        runs = settings.blocks_per_trial // (settings.streams if settings.blocks_on_streams else 1)
+        self._batch = settings.batch_size, runs, settings.vectors_per_trial // runs
+        self._detector = _OnVectors(detect)
         self.layer = IterativeReceiver(
             self._detector,
-            link.code.soft_decoder(),
-            link.code.interleaver,
+            self._transmitter.code.soft_decoder(),
+            self._transmitter.code.interleaver,
             passes,
-            codewords="across_streams",
-            num_padding_bits=padding,
+            codewords="per_stream" if settings.blocks_on_streams else "across_streams",
             return_all=True,
             feedback=feedback,
-            num_bits_per_symbol=settings.num_bits,
+            num_bits_per_symbol=settings.stream_bits if settings.mixed else settings.num_bits,
             train_per_iteration=schedule is not None and passes > 1,
         )
         for name, values in (schedule or {}).items():
@@ -74,17 +66,12 @@ class Receiver:
 
     def __call__(self, y: Tensor, h: Tensor, s: Tensor, clip: Tensor = np.inf) -> list[Tensor]:
         """The decoder's output in each pass."""
-        self._detector.__dict__.update(found=[], clip=clip)
+        self._detector.__dict__.update(llrs=[], clip=clip)
         with backend.scope(y):
-            return self.layer(*(ops.reshape(x, (*self._run, *x.shape[1:])) for x in (y, h, s)))
+            passes = self.layer(*(ops.reshape(x, (*self._batch, *x.shape[1:])) for x in (y, h, s)))
+            return [self._transmitter.code.join(x) for x in passes]
 
-    def detected(self, *inputs: Tensor) -> list[Tensor]:
+    def detector_llrs(self, *inputs: Tensor) -> list[Tensor]:
         """The detector's extrinsic LLRs in each pass, by codeword."""
         self(*inputs)
-        return self._detector.found
-
-
-def clip_like(llr: Tensor, clip: float | None) -> Tensor:
-    """The last argument of a `Receiver`."""
-    value = np.float64(np.inf if clip is None else clip)
-    return backend.follow(backend.convert(value, backend.dtype_of(llr)), llr)
+        return [self._transmitter.to_words(llr) for llr in self._detector.llrs]

@@ -7,77 +7,43 @@ import math
 import numbers
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tqdm import tqdm
 
 from ...layers import checks
-from ..sweeps import files, report, reuse, spreadsheet, versions, waterfall
+from ..sweeps import files, goodput, report, reuse, spreadsheet, versions, waterfall
 from ..sweeps.batches import Bench
 from ..sweeps.replay import Replayer
 from ..sweeps.result import Result
-from ..sweeps.stopping import FAR_BELOW, FEW_BATCHES, Rule
 from ..sweeps.sweep import sweep
-from . import choices, figures, settings, training, units
-from .channel_files import Channels
+from . import choices, figures, options
+from .budget import Budget, targets_of
 from .choices import Choice
 from .comparison import Comparison
 from .presets import PRESETS, Preset
 from .settings import LinkSettings
 
-# The error rate that a search follows, where it starts to fall, and where it has fallen.
-_CODED, _UNCODED = ("bler", 0.9, 0.01), ("ber", 0.2, 5e-4)
-_CODED_TARGETS, _UNCODED_TARGETS = [("bler", 0.1)], [("ber", 1e-2), ("ber", 1e-3)]
-_USUAL_SECONDS, _PROBE_TRIALS, _EXTENSIONS = 480.0, 12, 3
-
-Targets = Sequence[tuple[str, float]]
-
-
-class Budget(NamedTuple):
-    """What the user asked for, with `None` for what follows from the targets."""
-
-    targets: Targets
-    min_errors: int | None
-    max_batches: int | None
-    max_time: float | str | None
-
-    def limits(self, link: LinkSettings, detectors: int) -> dict[str, Any]:
-        """The arguments of `sweep` that end a point."""
-        seconds = None if self.max_time is None else units.quantity("max_time", self.max_time)
-        batches, target = self.max_batches, None
-        if batches is None and self.min_errors is None:
-            batches = FEW_BATCHES
-        elif batches is None:
-            target, seconds = self.lowest, seconds or _USUAL_SECONDS
-            # A block is lost at least as often as a bit, so this is enough for a BER too.
-            blocks = FAR_BELOW * checks.count("min_errors", self.min_errors) / min(target.values())
-            batches = max(math.ceil(blocks / link.batch_size / link.blocks_per_trial), FEW_BATCHES)
-        limits = {"min_errors": self.min_errors, "max_batches": batches, "target": target}
-        return limits | {"max_seconds": seconds and seconds / detectors, "together": False}
-
-    @property
-    def lowest(self) -> dict[str, float]:
-        """The lowest target of each metric."""
-        return dict(sorted(self.targets, reverse=True))
-
-
-def targets_of(link: LinkSettings, preset: Preset, ber: Any, bler: Any) -> Targets:
-    """The given error rates, or else the preset's or the usual ones."""
-    given = [
-        (metric, checks.number(f"target_{metric}", rate, 0, 1, above=True))
-        for metric, rates in {"ber": ber, "bler": bler}.items()
-        for rate in ([] if rates is None else rates if isinstance(rates, Iterable) else [rates])
-    ]
-    return given or preset.targets or (_UNCODED_TARGETS if link.code == "none" else _CODED_TARGETS)
+# The search for the points follows an error rate from a high value down to a low one.
+_SEARCHED_WITH_CODE = "bler", 0.9, 0.01
+_SEARCHED_WITHOUT_CODE = "ber", 0.2, 5e-4
+_PROBE_TRIALS = 12  # at each point of the search
+_EXTENSIONS = 3  # how often points are added to a curve that ends above its target
+# The shares of the run's time by which the search, and then the counting, must end. The rest is
+# left for the throughput and the figures.
+_SEARCH_SHARE = 0.5
+_COUNTING_SHARE = 0.9
 
 
 def compare(
     detectors: Any = None,
     points: Iterable[float] | float | None = None,
     *,
+    receivers: Any = None,
     preset: str | None = None,
     weights: files.PathLike | None = None,
     iterations: int | None = None,
@@ -96,7 +62,7 @@ def compare(
     progress: bool = True,
     **link: Any,
 ) -> Result:
-    """Run detectors on the same draws of a built-in link, as `sionna-mbdf compare` does.
+    """Run detectors or receivers on the same draws of a link, as `sionna-mbdf compare` does.
 
     Parameters
     ----------
@@ -104,6 +70,9 @@ def compare(
         Each a text of `--detectors`, or a class, a factory or a detector of your own.
     points : numbers, optional
         SNRs in dB, or Eb/N0 with `ebno=True`. By default the waterfall is found.
+    receivers : list, or dict by the names to show, optional
+        Whole PUSCH receivers. Each is a text of `--receivers`, or a class or function of your own
+        that takes the link's `PUSCHTransmitter` and gives a function from `(y, no)` to the bits.
     preset, weights, iterations, mode, min_errors, max_batches, target_ber, target_bler, max_time
         As the command's flags. Numbers are in SI units, and texts may have others.
     folder : path, optional
@@ -115,10 +84,8 @@ def compare(
     seed, scheduler, worker_timeout, progress
         As for `sweep`.
     **link
-        `channel` (a name, a file or an array), `channel_key`, `channel_axes`, `normalize`,
-        `streams`, `antennas`, `modulation`, `code`, `rate`, `correlation`, `evm`, `csi`,
-        `ebno`, `batch_size`, `decoder`, `speed`, `delay_spread`, `carrier`, `spacing`, `prbs`,
-        `pilot_symbols`, `mcs` and `mcs_table`, as the command's flags.
+        The command's flags that describe the link, such as `streams`, `mcs`, `powers` and
+        `interferers`. `channel` is a name, a file, an array or a Sionna `ChannelModel`.
 
     Examples
     --------
@@ -127,20 +94,20 @@ def compare(
     >>> result.curves["zf"][30].bit_errors
     0
     """
-    described = settings.for_comparing(link, preset)
-    named = PRESETS.get(settings.spelled(preset, PRESETS), Preset({}))
-    chosen = choices.chosen(detectors, described, named.detectors or choices.USUAL)
-    targets = targets_of(described, named, target_ber, target_bler)
-    if isinstance(detectors, Mapping):
-        chosen = {name: choice._replace(title=name) for name, choice in chosen.items()}
-    if progress and isinstance(described.channel, Channels):
-        print(described.channel.account, file=sys.stderr)
+    settings = options.for_comparing(link, preset)
+    named = PRESETS.get(options.spelled(preset, PRESETS), Preset({}))
+    chosen = choices.chosen(settings, detectors, receivers, named.detectors or choices.USUAL)
+    choices.refuse_unused(chosen, weights, link.get("csi"), iterations)
+    if progress and not isinstance(settings.channel, str):
+        print(settings.channel.account, file=sys.stderr)
     return run(
-        described,
+        settings,
         chosen,
         [points] if isinstance(points, numbers.Real) else points,
         named,
-        Budget(targets, min_errors, max_batches, max_time),
+        Budget(
+            targets_of(settings, named, target_ber, target_bler), min_errors, max_batches, max_time
+        ),
         weights=weights,
         iterations=iterations,
         mode=mode,
@@ -167,56 +134,41 @@ def run(
     folder: files.PathLike | None,
     timing: bool,
     plots: bool,
-    **options: Any,
+    **sweeping: Any,
 ) -> Result:
-    """`compare` for a link and detectors that have been read; `options` are those of `sweep`."""
-    limits = budget.limits(link, max(len(chosen) + (weights is not None), 1))
-    Rule(**limits, common_draws=False)  # refused now, not after the search
+    """`compare` for a link and choices that have been read. `sweeping` goes to `sweep`."""
     as_published = _is_link_of(preset, link)
     points = preset.points if points is None and as_published else points
-    iterations = preset.iterations if iterations is None else iterations
+    if iterations is None:
+        iterations = 1 if all(x.is_whole for x in chosen.values()) else preset.iterations
     place = None if folder is None else files.expanded(folder)
     if place is not None:
         files.check_writable(place)
     if weights is not None:
-        chosen = {"trained": training.load(files.expanded(weights), link), **chosen}
+        from ..training.weights import load
+
+        chosen = {"trained": load(files.expanded(weights), link), **chosen}
     comparison = Comparison(link, chosen, mode, iterations)
     # A bad detector is refused here, before anything is shown or written.
-    replayer = Replayer(Bench(comparison, options["seed"], common_draws=False))
-    own = [name for name, choice in chosen.items() if choice.source is not None]
-    options |= {"name": "compare", **comparison.stated()}
-    with contextlib.ExitStack() as stack:
-        store = place
-        if searching := points is None:
-            store = place or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            probes, most = store / reuse.PROBES, limits["max_batches"]
-            points = _waterfall(replayer, link, probes, budget.lowest, most, options)
+    replayer = Replayer(Bench(comparison, sweeping["seed"], common_draws=False))
+    sweeping |= {"name": "compare", "together": False, **comparison.stated()}
+    sweeping |= budget.limits(link, len(chosen)) | {"deadline": budget.deadline(_COUNTING_SHARE)}
+    if points is None:
+        with contextlib.nullcontext(place) if place else tempfile.TemporaryDirectory() as store:
+            result = _sweep_waterfall(replayer, link, budget, Path(store), sweeping)
+        result.path = place and result.path
+    else:
         points = [checks.number("each of points (in dB)", x, -100, 200) + 0.0 for x in points]
-        result = sweep(replayer, points, folder=store, **limits, **options)
-        for _ in range(_EXTENSIONS if searching else 0):
-            if result.path is None or not (more := _missing_points(result, budget.lowest)):
-                break
-            result.path.replace(result.path.parent / reuse.PROBES / result.path.name)
-            result = sweep(replayer, result.points + more, folder=store, **limits, **options)
-    if options["scheduler"] is not None and result._simulated:
+        result = sweep(replayer, points, folder=place, **sweeping)
+    own = [name for name, choice in chosen.items() if choice.source is not None]
+    if sweeping["scheduler"] is not None and result._simulated:
         _check_workers(replayer.bench, result, own)
-    if place is None:
-        result.path = None
-    if isinstance(link.channel, Channels):
-        result.notes["channels"] = link.channel.account
-    if preset.published and as_published:
-        curves = [
-            curve._asdict() | {"bler": [*map(list, curve.bler.items())]}
-            for curve in preset.published
-        ]
-        result.notes["published"] = {"credit": preset.credit, "curves": curves}
-    if tuned := [name for name, choice in chosen.items() if choice.tuned]:
-        result.notes["llr_clips"] = {name: _clips(comparison, result, name) for name in tuned}
+    _add_notes(result, comparison, preset if as_published else Preset({}))
     if result.path is not None:
         result.save()
         spreadsheet.write_csv(result, result.path.with_suffix(".csv"))
     if timing:
-        _time(comparison, result, own, options["progress"])
+        _time(comparison, result, own, budget.deadline(1), sweeping["progress"])
     if result.path is not None and plots:
         figures.save_for_print(result, link.describe(), result.path.with_suffix(".pdf"))
         figures.save_overview(result, link.describe(), result.path.with_suffix(".png"))
@@ -228,70 +180,90 @@ def _is_link_of(preset: Preset, link: LinkSettings) -> bool:
     receiving = {name: getattr(link, name) for name in ("csi", "decoder", "batch_size")}
     if not (preset.link and link.ofdm):
         return False
-    return dataclasses.replace(settings.for_comparing(preset.link), **receiving) == link
+    return dataclasses.replace(options.for_comparing(preset.link), **receiving) == link
 
 
-def _waterfall(
-    replayer: Replayer,
-    link: LinkSettings,
-    folder: Path,
-    lowest: Mapping[str, float],
-    max_batches: int,
-    options: Mapping[str, Any],
+def _sweep_waterfall(
+    replayer: Replayer, link: LinkSettings, budget: Budget, folder: Path, sweeping: dict[str, Any]
+) -> Result:
+    """Find the points, sweep them, and add more where a curve ends above its target."""
+    points = _search(replayer, link, budget, folder / reuse.PROBES, sweeping)
+    result = sweep(replayer, points, folder=folder, **sweeping)
+    for _ in range(_EXTENSIONS):
+        more = _missing_points(result, budget.lowest)
+        if result.path is None or not more or time.monotonic() > sweeping["deadline"]:
+            break
+        result.path.replace(folder / reuse.PROBES / result.path.name)
+        result = sweep(replayer, result.points + more, folder=folder, **sweeping)
+    return result
+
+
+def _search(
+    replayer: Replayer, link: LinkSettings, budget: Budget, folder: Path, sweeping: dict[str, Any]
 ) -> list[float]:
-    """The points of all detectors' waterfalls. A probe is the first batches of its point."""
-    metric, high, low = _UNCODED if link.code == "none" else _CODED
-    local: dict[str, Any] = {**options, "scheduler": None, "progress": False, "folder": folder}
-    local |= {"max_batches": min(math.ceil(_PROBE_TRIALS / link.batch_size), max_batches)}
+    """The points of all waterfalls or, if time runs out, those that were tried.
+
+    A probe is the first batches of its point, so the sweep reuses it.
+    """
+    metric, high, low = _SEARCHED_WITHOUT_CODE if link.code == "none" else _SEARCHED_WITH_CODE
+    batches = min(math.ceil(_PROBE_TRIALS / link.batch_size), sweeping["max_batches"])
+    probing: Any = sweeping | dict.fromkeys(("scheduler", "min_errors", "target", "max_seconds"))
+    probing |= {"progress": False, "folder": folder, "max_batches": batches, "together": True}
     layout = "finding the waterfall: {n} points, {elapsed}{postfix}"
-    # About where the streams' bits fit through the channel.
-    bits = link.rate * sum(link.stream_bits) / min(link.streams, link.antennas)
-    start = (
-        3 * min(bits, 12) + 3 - 10 * math.log10(link.antennas / min(link.streams, link.antennas))
-    )
-    start -= link.channel.gain_db if isinstance(link.channel, Channels) else 0
-    start -= 10 * math.log10(link.rate * sum(link.stream_bits)) if link.ebno else 0
-    start = min(max(start, waterfall.REACH - 100), 200 - waterfall.REACH)
+    start, probes = _first_guess(link), dict[float, Result]()
 
-    with tqdm(bar_format=layout, disable=not options["progress"], leave=False) as bar:
-
-        @functools.cache
-        def probe(x: float) -> Result:
+    def probe(x: float) -> Result:
+        if x not in probes:
+            if probes and time.monotonic() > budget.deadline(_SEARCH_SHARE):
+                raise TimeoutError
             bar.set_postfix_str(f"at {x:g}", refresh=False)
             bar.update()
             with warnings.catch_warnings():  # the sweep itself will say it, once
                 warnings.filterwarnings("ignore", report.NAN_WARNING)
-                return sweep(replayer, [x], min_errors=None, **local)
+                probes[x] = sweep(replayer, [x], **probing)
+        return probes[x]
 
-        def rate(curve: str, metric: str, x: float) -> float:
-            return getattr(probe(x).curves[curve][x], metric)
+    def rate(curve: str, metric: str, x: float) -> float:
+        return getattr(probe(x).curves[curve][x], metric)
 
-        found = set()
-        for curve in figures.first_and_last(
-            probe(waterfall.COARSE * round(start / waterfall.COARSE))
-        ):
-            end = min(low, lowest.get(metric, 1) / 2)
-            grid = waterfall.points(functools.partial(rate, curve, metric), start, high, end)
-            found.update(grid)
-            for name, target in lowest.items():
-                found.update(waterfall.deeper(grid, functools.partial(rate, curve, name), target))
-        return sorted(x for x in found if x <= 200)
+    points, end = set(), min(low, budget.lowest.get(metric, 1) / 2)
+    with tqdm(bar_format=layout, disable=not sweeping["progress"], leave=False) as bar:
+        try:
+            for curve in figures.first_and_last(probe(start)):
+                grid = waterfall.points(functools.partial(rate, curve, metric), start, high, end)
+                points.update(grid)
+                for name, target in budget.lowest.items():
+                    points.update(
+                        waterfall.deeper(grid, functools.partial(rate, curve, name), target)
+                    )
+        except TimeoutError:
+            return sorted(probes)
+    return sorted(x for x in points if x <= 200)
+
+
+def _first_guess(link: LinkSettings) -> float:
+    """A point of the coarse grid, about where the streams' bits fit through the channel."""
+    bits, ranks = link.rate * sum(link.stream_bits), min(link.streams, link.antennas)
+    x = 3 * min(bits / ranks, 12) + 3 - 10 * math.log10(link.antennas / ranks)
+    x -= link.gain_db + min(link.for_each_stream("powers")) + 10 * math.log10(bits) * link.ebno
+    x = min(max(x, waterfall.REACH - 100), 200 - waterfall.REACH)
+    return waterfall.COARSE * round(x / waterfall.COARSE)
 
 
 def _missing_points(result: Result, lowest: Mapping[str, float]) -> list[float]:
     """Further points for the curves that end above a target, although they fall and have time."""
-    found, last = set(), result.points[-1]
+    points, last = set(), result.points[-1]
     for name in figures.first_and_last(result):
         curve, receiver = result.curves[name], result._owners()[name][0]
         for metric, target in lowest.items():
             rates = {x: getattr(counts, metric) for x, counts in curve.items()}
             if rates[last] > target and result._rule.seconds_left(result._along(receiver)) > 0:
-                found.update(waterfall.deeper(result.points, rates.__getitem__, target))
-    return sorted(x for x in found if last < x <= 200)
+                points.update(waterfall.deeper(result.points, rates.__getitem__, target))
+    return sorted(x for x in points if last < x <= 200)
 
 
 def _check_workers(bench: Bench, result: Result, own: Sequence[str]) -> None:
-    """Warn if the user's `own` detectors behave differently here than on the workers."""
+    """Warn if the user's `own` code behaves differently here than on the workers."""
     here = Replayer(bench)
     here.judge(dataclasses.replace(result, receivers=list(own)), [result])
     if names := sorted({name for _, name in here.stale}):
@@ -303,20 +275,36 @@ def _check_workers(bench: Bench, result: Result, own: Sequence[str]) -> None:
         )
 
 
-def _clips(comparison: Comparison, result: Result, name: str) -> dict[str, float]:
-    """The LLR clip at each point, as noted with the stored counts, or tuned here."""
-    noted = result.notes.get("llr_clips", {}).get(name, {})
-    return {f"{x:g}": noted.get(f"{x:g}") or comparison.best_clip(name, x) for x in result.points}
+def _add_notes(result: Result, comparison: Comparison, preset: Preset) -> None:
+    """Store what the tables and figures need besides the counts."""
+    link, notes = comparison.settings, result.notes
+    peaks = comparison.link.transmitter.peak_goodput
+    notes[goodput.NOTE] = [
+        sum(peaks[k :: link.streams]) for k in range(min(link.streams, len(peaks)))
+    ]
+    if not isinstance(link.channel, str):
+        notes["channels"] = link.channel.account
+    if preset.published:
+        curves = [x._asdict() | {"bler": [*map(list, x.bler.items())]} for x in preset.published]
+        notes["published"] = {"credit": preset.credit, "curves": curves}
+    for name in (name for name, choice in comparison.choices.items() if choice.tuned):
+        clips = notes.setdefault("llr_clips", {}).setdefault(name, {})
+        for x in (x for x in result.points if f"{x:g}" not in clips):
+            clips[f"{x:g}"] = comparison.receivers[name].best_clip(x)
 
 
-def _time(comparison: Comparison, result: Result, own: Sequence[str], progress: bool) -> None:
+def _time(
+    comparison: Comparison, result: Result, own: Sequence[str], deadline: float, progress: bool
+) -> None:
     """Time what has not been timed on this machine, and the user's `own`, which may be edited."""
     if result.notes.get("machine") != versions.machine():
         result.notes |= {"machine": versions.machine(), "vectors_per_second": {}}
     speeds = result.notes.setdefault("vectors_per_second", {})
     missing = [name for name in result.receivers if name not in speeds or name in own]
-    for name in tqdm(missing, "timing", unit="detector", disable=not progress or not missing):
-        speeds[name] = comparison.throughput(name, result.points[len(result.points) // 2])
+    for name in tqdm(missing, "timing", unit="receiver", disable=not progress or not missing):
+        speeds.pop(name, None)
+        if time.monotonic() < deadline:
+            speeds[name] = comparison.throughput(name, result.points[len(result.points) // 2])
         if result.path is not None:
             result.save()
     result._timed = bool(missing)

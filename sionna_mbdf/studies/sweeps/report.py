@@ -1,20 +1,25 @@
-"""Tables and plots of a result."""
+"""Tables and remarks on a result."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
-
-import numpy as np
 
 from ...layers import checks
-from . import files, styles
+from . import goodput
 from .counts import METRICS, Counts
 from .result import Result
 
 NAN_WARNING = "LLRs or decisions were NaN, and count as errors"
-_AXIS_LABELS = {"Eb/N0 [dB]": "$E_b/N_0$ [dB]"}
+
+# An error floor is a rate that keeps this share of its value over at least that many dB,
+_FLOOR_SHARE = 2 / 3
+_FLOOR_DB = 6
+# with at least this many lost blocks at its end.
+_FLOOR_ERRORS = 5
+# Above these rates a curve is flat because its waterfall has not begun, unless the SNR is high.
+_BEFORE_WATERFALL = {"ber": 0.1, "bler": 0.8}
+_HIGH_SNR = 40
 
 
 def columns(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
@@ -106,10 +111,13 @@ def table(
         rows[0].append(METRICS[checks.option("each of metrics", metric, METRICS)])
         rows[0] += [] if metric == "information" else ["95% interval", "errors"]
     shown, marks = chosen(result, curves), [""]
+    rates = {name: goodput.curve(result, name) for name in shown}
+    rows[0] += [goodput.LABEL] * any(rates.values())
     for x in result.points:
         for name, curve in shown.items():
             if x in curve:
                 rows.append([f"{x:g}", name, *(c for m in metrics for c in _cells(curve[x], m))])
+                rows[-1] += [f"{rates[name][x]:.3f}" if rates[name] else "-"] * any(rates.values())
                 marks.append("*" if result._is_short(curve[x]) else "")
     text = columns([[*row, mark] for row, mark in zip(rows, marks, strict=True)], left=(1,))
     note = f"\n* Stopped short of {result._rule.min_errors} block errors; more batches add some."
@@ -180,15 +188,33 @@ def summary(
     metric = targets[0][0]
     rows = [[f"{result.x_label} needed for", *(f"{METRICS[m]} {rate:g}" for m, rate in targets)]]
     rows[0] += [f"Lowest {METRICS[metric]}", "errors", "at dB"]
-    rows[0] += ["vectors/s", "mode"] * bool(speeds)
+    rows[0] += ["bit/s/Hz"] * (goodput.NOTE in result.notes) + ["vectors/s", "mode"] * bool(speeds)
     for name, curve in chosen(result, curves).items():
         counted = [x for x in curve if curve[x].block_errors] or [min(curve)]
         x = min(counted, key=lambda x: getattr(curve[x], metric))
         rate, _, errors = _cells(curve[x], metric)
         rows.append([name, *(needed(curve, *target) for target in targets), rate, errors, f"{x:g}"])
+        rates = goodput.curve(result, name)
+        rows[-1] += [f"{rates[x]:.2f}" if rates else "-"] * (goodput.NOTE in result.notes)
         timed = [f"{speeds[name][1]:,.0f}", speeds[name][0]] if name in speeds else ["", ""]
         rows[-1] += timed * bool(speeds)
-    return columns(rows)
+    floors = [
+        f"{name} has an error floor, at a {METRICS[metric]} of about {level:.2g}."
+        for name, curve in chosen(result, curves).items()
+        if (level := error_floor(curve, metric))
+    ]
+    return "\n".join([columns(rows), *floors])
+
+
+def error_floor(curve: Mapping[float, Counts], metric: str) -> float | None:
+    """The error rate at the end of a curve against dB, if it has stopped falling there."""
+    last = max(curve)
+    earlier = max((x for x in curve if x <= last - _FLOOR_DB), default=None)
+    if earlier is None or curve[last].block_errors < _FLOOR_ERRORS:
+        return None
+    before, after = getattr(curve[earlier], metric), getattr(curve[last], metric)
+    has_begun = before < _BEFORE_WATERFALL[metric] or earlier >= _HIGH_SNR
+    return after if has_begun and after > _FLOOR_SHARE * before else None
 
 
 def late(result: Result) -> str:
@@ -203,83 +229,6 @@ def late(result: Result) -> str:
     ]
     if not (names and rule.max_seconds):
         return ""
-    share = duration(rule.max_seconds)
     hint = "Run it again with a higher --max-time to continue."
-    return f"Out of time after {share} each: {', '.join(names)}. {hint}"
-
-
-def labels(result: Result) -> dict[str, str]:
-    """What figures call each receiver: the "label" in its settings, or its name."""
-    found: dict[str, str] = {}
-    for name in result.receivers:
-        settings = result.receiver_settings.get(name)
-        label = str(settings.get("label", name)) if isinstance(settings, dict) else name
-        found[name] = name if label in found.values() else label
-    return found
-
-
-def plot(
-    result: Result,
-    metric: str = "ber",
-    *,
-    path: files.PathLike | None = None,
-    curves: Sequence[str] | None = None,
-    title: str | None = None,
-    ax: Any = None,
-) -> Any:
-    """Draw one metric with its 95% confidence intervals, and return the Matplotlib axes.
-
-    Error rates get a logarithmic axis, on which points without errors are left out. Where a
-    curve ends for that reason, a dotted arrow leads to the next point's upper bound, if lower.
-
-    Parameters
-    ----------
-    metric : "ber", "bler" or "information"
-    path : where to save the figure, optional; its suffix gives the format, such as .pdf
-    curves : names from `result.curves`, by default all
-    title : str, optional
-    ax : axes to draw on; by default those of a new figure that pyplot does not know of
-    """
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-
-    rate = checks.option("metric", metric, METRICS) != "information"
-    if ax is None:
-        ax = Figure(figsize=(7, 4.8), layout="constrained").subplots()
-    drawn = missing = False
-    owners, titles = result._owners(), labels(result)
-    looks = styles.looks(titles.values())
-    for name, curve in chosen(result, curves).items():
-        receiver, counter = owners[name]
-        counters = sorted((c for r, c in owners.values() if r == receiver), key=bool)
-        colour, marker = looks[titles[receiver]]
-        xs = sorted(curve)
-        if rate:  # the line goes past a point without errors, to the next that has some
-            end = max((x for x in xs if getattr(curve[x], metric)), default=-math.inf)
-            xs = [x for x in xs if x > end or getattr(curve[x], metric)]
-        y = np.array([getattr(curve[x], metric) for x in xs])
-        y = np.where(y > 0, y, np.nan) if rate else y
-        drawn |= bool(np.isfinite(y).any())
-        spans = np.abs(np.array([curve[x].interval(metric) for x in xs]).T - y)
-        style = {"color": colour, "marker": marker, "ls": styles.dashes(counters.index(counter))}
-        label = styles.literal(", ".join(filter(None, (titles[receiver], counter))))
-        ax.errorbar(xs, y, spans, label=label, markersize=5, capsize=2, elinewidth=0.7, **style)
-        missing |= bool(rate and np.isfinite(y).sum() < len(curve))
-        counted = np.flatnonzero(np.isfinite(y))
-        if rate and len(counted) and (last := counted[-1]) + 1 < len(xs):
-            bound = curve[xs[last + 1]].interval(metric)[1]
-            if bound < y[last]:  # a level arrow would look like an error floor
-                styles.falling_arrow(ax, (xs[last], y[last]), (xs[last + 1], bound), colour)
-    if rate and drawn:
-        ax.set_yscale("log")
-    elif rate:
-        ax.text(0.5, 0.5, "no errors counted", ha="center", transform=ax.transAxes)
-    if all(isinstance(x, int) for x in result.points):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    x_label = _AXIS_LABELS.get(result.x_label, result.x_label)
-    ax.set(xlabel=x_label, ylabel=METRICS[metric], title=title)
-    ax.grid(which="both", alpha=0.3)
-    styles.legend(ax, "Points without errors are left out" if drawn and missing else None)
-    if path is not None:
-        styles.save(ax.figure, path)
-    return ax
+    spent = duration(rule.max_seconds * len(curves))
+    return f"Out of time, with {spent} for the whole run: {', '.join(names)}. {hint}"

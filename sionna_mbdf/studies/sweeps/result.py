@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,7 @@ class Result:
     _reused: int = dataclasses.field(default=0, compare=False, repr=False)
     _simulated: int = dataclasses.field(default=0, compare=False, repr=False)
     _timed: bool = dataclasses.field(default=False, compare=False, repr=False)
+    _deadline: float = dataclasses.field(default=math.inf, compare=False, repr=False)
     # The (run, receiver) of stored counts that this sweep's code does not reproduce.
     _stale: set[tuple[str, str]] = dataclasses.field(default_factory=set, compare=False, repr=False)
     # The receivers for which the sweep's own file held such counts.
@@ -232,6 +234,7 @@ class Result:
         rule, found = self._rule, {}
         curves = {name: self._along(name) for name in self.receivers}
         late = rule.together and min(map(rule.seconds_left, curves.values())) <= 0
+        late = late or time.monotonic() > self._deadline
         short = {name: rule.short(curve, late) for name, curve in curves.items()}
         for x in self.points:
             names, goal = [name for name in self.receivers if x in short[name]], rule.max_batches

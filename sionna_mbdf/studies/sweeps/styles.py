@@ -12,12 +12,12 @@ from . import files
 _FIXED = {
     name: (colour, marker)
     for names, colour, marker in (
-        (("mbdf", "default"), "#D55E00", "o"),
+        (("mbdf", "default", "mbdf receiver"), "#D55E00", "o"),
         (("mbdf, trained", "trained"), "#882255", "*"),
         (("published mbdf", "published"), "#CC79A7", "h"),
-        (("lmmse", "linear"), "#0072B2", "s"),
+        (("lmmse", "linear", "sionna's default"), "#0072B2", "s"),
         (("zf",), "#56B4E9", "v"),
-        (("ep",), "#009E73", "D"),
+        (("ep", "irc"), "#009E73", "D"),
         (("k-best, k=64", "k-best", "kbest"), "#7B3294", "^"),
         (("mmse qrd-m", "qrd-m"), "#8C510A", "d"),
         (("mmse-pic",), "#332288", "P"),
@@ -64,13 +64,10 @@ def dashes(index: int) -> Any:
     return _DASHES[index % len(_DASHES)]
 
 
-def falling_arrow(
-    ax: Any, start: tuple[float, float], end: tuple[float, float], colour: str
-) -> None:
-    """A dotted arrow between two points of the data."""
-    ax.update_datalim([end])
-    style = {"arrowstyle": "-|>", "linestyle": ":", "color": colour}
-    ax.annotate("", end, start, arrowprops=style)
+def line(colour: str, marker: str, index: int) -> dict[str, Any]:
+    """The arguments of `errorbar` for a receiver's counter."""
+    bars = {"capsize": 2, "elinewidth": 0.7}
+    return {"color": colour, "marker": marker, "ls": dashes(index), "markersize": 5, **bars}
 
 
 def literal(text: str) -> str:

@@ -1,6 +1,7 @@
 """The sweep: batches until enough errors, stored as they come."""
 
 import contextlib
+import math
 import re
 import shlex
 import sys
@@ -36,6 +37,7 @@ def sweep(
     max_batches: int = 100,
     target: Mapping[str, float] | None = None,
     max_seconds: float | None = None,
+    deadline: float = math.inf,
     together: bool = True,
     common_draws: bool = False,
     x_label: str = "SNR [dB]",
@@ -80,6 +82,8 @@ def sweep(
         and where it is surely five times lower, a point gets only three batches.
     max_seconds : float, optional
         The time of each receiver, over all points. Every point gets at least one batch.
+    deadline : float
+        A reading of `time.monotonic` after which only points without a batch are run.
     together : bool
         Run all receivers until the last has its errors. If false, each stops by itself, and
         has then seen the first batches of the same sequence.
@@ -128,6 +132,7 @@ def sweep(
         checks.option("each name in receiver_settings", receiver, names)
     if folder is not None:
         result = reuse.resumed(result, files.expanded(folder), replayer)
+    result._deadline = deadline
     if progress and report.origin(result):
         print(report.origin(result), file=sys.stderr)
     if not result.complete:
@@ -169,6 +174,7 @@ def _collect(result: Result, source: Batches, replayer: Replayer, progress: bool
             # A receiver's first batch includes compiling, and says nothing of its speed.
             if all(sum(tally.batches for tally in curve.values()) > 1 for curve in curves):
                 left = sum(map(result._rule.seconds_needed, curves))
+                left = min(left, max(result._deadline - time.monotonic(), 0))
                 if not announced:
                     bar.write(f"This should take about {report.duration(left)}.", sys.stderr)
                 announced, spent = True, time.monotonic() - start

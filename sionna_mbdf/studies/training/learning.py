@@ -18,12 +18,17 @@ STARTS = ((None, 1), (0.99, 4), (0.8, 1))
 NOISE_FACTORS = (1, 0.6, 1.6)
 # θ is a tenth of log(1 − β), so the weights that are plain logarithms need longer steps.
 _LOG_RATE = 5
-# At the best scale, a higher one rewards large right LLRs more than it punishes wrong ones.
+# Of the smooth count of errors. A higher temperature would reward large right LLRs more than it
+# punishes wrong ones.
 _TEMPERATURE = 0.25
 # A scale-free loss sees little but the ratio of 1 − β to the noise. So the noise scale waits for
 # this share of the steps, in which β finds the EVM.
 _BETA_FIRST = 1 / 3
-_SEARCHED, _ROUNDS = (1, 0.93, 0.85, 0.7, 0.5, 0.3, 0), 2
+# The values of β that `search` tries for each branch,
+_SEARCHED = (1, 0.93, 0.85, 0.7, 0.5, 0.3, 0)
+# and how often it goes through the branches.
+_ROUNDS = 2
+# The smallest gain in bit information that counts as one.
 _LEAST_INFORMATION = 0.001
 
 

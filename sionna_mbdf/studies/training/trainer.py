@@ -14,18 +14,22 @@ from tqdm import tqdm
 
 from ... import backend
 from ...backend import Tensor
+from ..links import detectors, iterating
+from ..links.arrays import PLAIN_MODE
+from ..links.choices import KINDS, Choice
+from ..links.comparison import Comparison
+from ..links.estimators import Estimator
+from ..links.link import Link
+from ..links.settings import LinkSettings
 from ..sweeps.batches import Bench, Task, seeded
-from . import detectors, iterating, learning
-from .base import PLAIN_MODE
-from .choices import KINDS, Choice
-from .comparison import Comparison, build_link
+from . import learning
 from .learning import SCALES
-from .settings import LinkSettings
 
-# Channels cost more to draw than to learn from, so the steps go round a few batches. As many of
-# those are kept as have this many numbers.
-BATCHES, _KEPT_NUMBERS = 32, 2**26
-# Over all passes. Through more, the gradient of a block that fails is chaotic.
+# Channels cost more to draw than to learn from, so the steps go round this many batches.
+BATCHES = 32
+# Largest number of values in the batches that stay in memory. The others are drawn again.
+_KEPT_NUMBERS = 2**26
+# LDPC iterations in all passes together. With more, the gradient of a failing block is chaotic.
 _LDPC_ITERATIONS = 9
 
 # What a file of weights holds of the detector's options, besides the scales.
@@ -77,18 +81,20 @@ class Trainer:
         if not self._detector.trainable_variables:
             raise ValueError(f"detector must have trainable weights, got {choice.stated()}")
         with seeded(plan.seed, "setup"):  # Sionna's decoder would be slow to learn through
-            self._link = build_link(dataclasses.replace(link, decoder="layered"))
-        self._link.prepare(choice.csi or link.csi)
+            self._link = Link(dataclasses.replace(link, decoder="layered"))
+        self._estimator = Estimator(self._link, choice.csi or link.csi)
+        self._to_words = self._link.transmitter.to_words
         self._kept = functools.cache(self._draw)
         mode = plan.mode or detectors.modes(choice)[0]
         if plan.iterations > 1 or plan.loss == "decoded":
-            self._loop = iterating.Receiver(self._link, self._detect, plan.iterations, schedule={})
+            self._loop = iterating.Loop(self._link, self._detect, plan.iterations, schedule={})
             decoder = self._loop.layer.decoder
             if plan.loss == "decoded":
                 decoder.hard_out = False
             if link.code == "ldpc":
                 name = "num_iter" if link.mcs is None else "num_bp_iter"
-                setattr(decoder, name, math.ceil(_LDPC_ITERATIONS / plan.iterations))
+                for each in decoder if isinstance(decoder, tuple) else [decoder]:
+                    setattr(each, name, math.ceil(_LDPC_ITERATIONS / plan.iterations))
             self._model = self._loop.layer if plan.iterations > 1 else self._detector
             mode = "eager" if mode == "eager" else PLAIN_MODE
         self._learner = learning.Learner(self._model, self._detector, self._loss, mode)
@@ -99,27 +105,27 @@ class Trainer:
                 margins = (1 - 2 * bits) * self._loop(*inputs)[-1]
                 return ops.mean(ops.softplus(margins)) / math.log(2)
         if self._plan.iterations == 1:
-            passes = [self._link.to_words(self._detect(*inputs))]
+            passes = [self._to_words(self._detect(*inputs))]
         else:
-            passes = self._loop.detected(*inputs)
+            passes = self._loop.detector_llrs(*inputs)
         each = [learning.objective(self._plan.loss, self._detector, sent, llr) for llr in passes]
         with backend.scope(sent):
             return ops.mean(ops.stack(each))
 
     def _draw(self, index: int) -> tuple[Tensor, ...]:
         with seeded(self._plan.seed, "training", index):
-            draw = self._link.draw(self._plan.x)(self._choice.csi or self._settings.csi)
-        return draw.bits, draw.sent, *draw.inputs
+            inputs, bits, sent = self._estimator(self._link(self._plan.x))
+        return bits, sent, *inputs
 
     def _batch(self, step: int) -> tuple[Tensor, ...]:
         link, index = self._settings, step % BATCHES
-        numbers = (index + 1) * self._link.vectors * link.antennas * (link.antennas + link.streams)
+        numbers = (index + 1) * link.vectors * link.antennas * (link.antennas + link.streams)
         return self._kept(index) if numbers <= _KEPT_NUMBERS else self._draw(index)
 
     def _detected(self) -> Iterator[tuple[Tensor, Tensor]]:
         for step in range(min(self._plan.steps, BATCHES)):
             _, sent, *inputs = self._batch(step)
-            yield sent, self._link.to_words(self._detect(*inputs))
+            yield sent, self._to_words(self._detect(*inputs))
 
     def _weights(self) -> Weights:
         config = self._detector.get_config()

@@ -10,15 +10,15 @@ import numpy as np
 from ... import backend
 from ...layers import beta as betas
 from ...layers import checks
+from ..links import detectors
+from ..links.choices import TRAINABLE, Choice
+from ..links.settings import MODULATIONS, LinkSettings
 from ..sweeps import files, versions
-from . import detectors
-from .choices import TRAINABLE, Choice
 from .learning import SCALES
-from .settings import MODULATIONS, LinkSettings
 from .trainer import Plan, Trainer, with_weights
 
 # The settings of a link that decide how wrong the receiver's model is.
-_MISMATCH = ("channel", "csi", "evm", "speed", "pilot_symbols")
+_MISMATCH = ("channel", "csi", "evm", "speed", "pilot_symbols", "powers", "interferers", "inr")
 
 
 def train(

@@ -55,10 +55,7 @@ def read(
 
     `normalize` scales their mean power to 1, or with "each" the power of each matrix.
     """
-    if isinstance(normalize, str):
-        checks.option("normalize (unless it is True or False)", normalize, ("each",))
-    else:
-        normalize = checks.flag("normalize", normalize)
+    normalize = check_normalize(normalize)
     if isinstance(source, np.ndarray):
         if source.dtype.kind not in "iufc":
             raise TypeError(f"channel must be a name, a file or numbers, got dtype {source.dtype}")
@@ -111,7 +108,7 @@ def read(
         f"{scaling if normalize else 'kept, so the SNR is that of unit power'}."
     )
     if count > 1 and normalize != "each":
-        account += _spread(powers)
+        account += describe_spread(powers)
     if axes is None and writer == "unknown":
         account += " The file does not say what wrote it; MATLAB and Julia reverse the axes."
     if axes is None and (in_doubt or writer == "unknown" or columns > rows):
@@ -119,7 +116,14 @@ def read(
     return Channels(h, digest.hexdigest(), 0.0 if normalize else gain_db, name, account + zeros)
 
 
-def _spread(powers: np.ndarray) -> str:
+def check_normalize(value: Any) -> bool | str:
+    """True, False or "each"."""
+    if isinstance(value, str):
+        return checks.option("normalize (unless it is True or False)", value, ("each",))
+    return checks.flag("normalize", value)
+
+
+def describe_spread(powers: np.ndarray) -> str:
     """A sentence on how the powers of the matrices lie around their mean, which sets the SNR."""
     powers = powers[powers > 0]
     quantiles = np.percentile(powers, [10, 50, 90], overwrite_input=True)
