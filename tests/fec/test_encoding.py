@@ -34,7 +34,7 @@ def test_ldpc_codewords_are_sionnas(k, n, order):
 
 @pytest.mark.parametrize(
     ("size", "n", "rate", "order"),
-    [(1000, 2304, 0.45, 4), (5000, 9216, 0.54, 4), (19000, 27654, 0.7, 6), (4000, 17002, 0.24, 2)],
+    [(1000, 2304, 0.45, 4), (4992, 9216, 0.54, 4), (18960, 27654, 0.7, 6), (3976, 17002, 0.24, 2)],
 )
 def test_transport_blocks_are_sionnas(size, n, rate, order):
     sionnas = TBEncoder(size, n, rate, order, n_rnti=[1, 77], n_id=[1, 500])

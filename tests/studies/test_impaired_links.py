@@ -79,10 +79,10 @@ def test_bler_by_user_and_goodput_follow_from_the_blocks(tmp_path, capsys):
     result = compare(tmp_path, f"{flags} --detectors mbdf --iterations 2")
     with result.path.with_suffix(".csv").open(newline="") as file:
         noisy, clean = csv.DictReader(file)
-    # TS 38.214 gives 168 and 1,320 bits here. The slot has 24 subcarriers for about 0.5 ms.
+    # TS 38.214 gives 168 and 1,320 bits here. The slot has 24 subcarriers for 0.5 ms.
     sizes, hertz_seconds = np.array([168, 1320]), 24 * 30e3 * 0.5e-3
     assert int(clean["bits"]) == 6 * sizes.sum() and float(clean["bler"]) == 0
-    assert float(clean["goodput"]) == pytest.approx(sizes.sum() / hertz_seconds, rel=0.03)
+    assert float(clean["goodput"]) == pytest.approx(sizes.sum() / hertz_seconds)
     blers = np.array([float(noisy[f"bler_user_{k}"]) for k in (1, 2)])
     assert blers[0] < 0.5 < blers[1] and float(noisy["bler"]) == pytest.approx(blers.mean())
     share = float(noisy["goodput"]) / float(clean["goodput"])

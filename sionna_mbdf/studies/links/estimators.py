@@ -81,7 +81,8 @@ class Estimator:
         if self._csi == "irc":
             pilots, symbols = self._link.transmitter.pilots, list(settings.pilot_symbols)
             expected = np.sum(h[:, symbols] * pilots[:, :, None], axis=-1)
-            noise = block_covariances(batch.y[:, symbols] - expected)[:, None]
+            # The residuals hold the estimation error already. Adding it again loses blocks.
+            noise, errors = block_covariances(batch.y[:, symbols] - expected)[:, None], None
         s = np.empty((*y.shape, antennas), y.dtype)
         s[...] = noise
         if errors is not None:

@@ -47,6 +47,7 @@ def save_overview(result: Result, title: str, path: Any) -> None:
         ax.bar_label(bars, [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in speeds], padding=3)
         ax.invert_yaxis()
         ax.set(xscale="log", xlim=(min(speeds) / 4, max(speeds) * 8))
+        ax.minorticks_off()
         ax.set_xlabel("Thousand vectors per second")
     figure.suptitle(styles.literal(textwrap.fill(title, 110)))
     styles.save(figure, path)

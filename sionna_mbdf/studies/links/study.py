@@ -304,7 +304,9 @@ def _time(
     for name in tqdm(missing, "timing", unit="receiver", disable=not progress or not missing):
         speeds.pop(name, None)
         if time.monotonic() < deadline:
-            speeds[name] = comparison.throughput(name, result.points[len(result.points) // 2])
+            # A whole receiver is timed where its slots decode, and a detector in the waterfall.
+            points, is_whole = sorted(result.points), comparison.choices[name].is_whole
+            speeds[name] = comparison.throughput(name, points[-1 if is_whole else len(points) // 2])
         if result.path is not None:
             result.save()
     result._timed = bool(missing)

@@ -105,9 +105,10 @@ class Transmitter:
     @property
     def peak_goodput(self) -> list[float]:
         """The bit/s/Hz of each block of a trial, if none is lost. Pilots and prefix take time."""
-        uses: float = self._settings.vectors_per_trial
-        if self.grid is not None:
-            uses = SYMBOLS * float(self.grid.ofdm_symbol_duration) * float(self.grid.bandwidth)
+        settings = self._settings
+        # A 5G slot with its cyclic prefixes lasts as long as 15 symbols without one.
+        symbols = SYMBOLS + (settings.mcs is not None)
+        uses = symbols * settings.subcarriers if settings.ofdm else settings.vectors_per_trial
         return [size / uses for size in self.code.sizes]
 
 
