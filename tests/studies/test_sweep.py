@@ -215,6 +215,6 @@ def test_table_and_plot_show_the_counts(tmp_path):
     assert f"{counts[0].information:.4f}" in text.splitlines()[2]
     ax = plot(result, "bler", path=tmp_path / "plot.png")
     shown = np.asarray(ax.containers[0].lines[0].get_ydata(), float)
-    np.testing.assert_array_equal(shown, [counts[0].bler, counts[4].bler, np.nan])
+    np.testing.assert_array_equal(shown, [counts[0].bler, counts[4].bler])
     assert [t.get_text() for t in ax.get_legend().get_texts()] == list(result.curves)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
