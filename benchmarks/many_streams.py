@@ -4,7 +4,6 @@ python benchmarks/many_streams.py [PLOT.png]
 """
 
 import sys
-import time
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +13,7 @@ from sionna.phy.mapping import qam
 from sionna_mbdf import MBDFDetector
 
 CHUNK = 1000
-STYLES = {"EP": "s-C2", "MBDF": "o-C3", "MBDF, 32 survivors": "^-C1", "Bound on ML": ":k"}
+STYLES = {"EP": "s-C2", "MBDF": "o-C3", "MBDF, 256 survivors": "^-C1", "Bound on ML": ":k"}
 CURVES = {16: (10000, [14, 16, 18, 20]), 32: (5000, [14, 16, 18, 19])}
 PUBLISHED = [  # streams, antennas, bits, correlation, SNR in dB, vectors, per real dimension
     *((8, 8, 4, 0.0, snr_db, 100000, False) for snr_db in (15, 20, 25)),
@@ -58,42 +57,10 @@ def errors(link: Link, per_axis: bool = False) -> dict[str, int]:
     nearer to y than what was sent: ML errs in these vectors too.
     """
     sent = points(link.bits)
-    found = [
-        decisions(detector("EP", *link.bits.shape[1:], hard=True), link),
-        search(link, None),
-        search(link, 32),
-        nearer(link, search(link, 256), sent),
-    ]
+    ep, wide = decisions(detector("EP", *link.bits.shape[1:], hard=True), link), search(link, 256)
+    found = [ep, search(link, None), wide, nearer(link, wide, sent)]
     wrong = [(x - sent).view(np.float32) != 0 if per_axis else x != sent for x in found]
     return {name: int(x.sum()) for name, x in zip(STYLES, wrong, strict=True)}
-
-
-def second_search(link: Link, share: float = 0.15, survivors: int = 512) -> np.ndarray:
-    """32 survivors, and many more for the `share` of the vectors whose LLRs are least sure."""
-    (y, h, s), bits = map(backend.to_numpy, link.inputs), link.bits
-    with backend.no_gradient():
-        llr = backend.to_numpy(detector("MBDF num_survivors=32", *bits.shape[1:])(*link.inputs))
-    doubt = np.exp(-np.logaddexp(0, abs(llr))).sum((1, 2))
-    again, found = np.argsort(-doubt)[: int(share * len(y))], points(llr > 0)
-    found[again] = search(Link([y[again], h[again], s], bits[again]), survivors)
-    return found
-
-
-def effort(count: int = 10000) -> None:
-    """Ways to spend about the default's time at 32×32 and 18 dB."""
-    rng = np.random.default_rng(9)
-    link = transmit(rng, gaussian(rng, count, 32, 32), 4, 18)
-    ways = {
-        "Default": lambda link: search(link, None),
-        "128 survivors": lambda link: search(link, 128),
-        "32, then 512 on the least sure 15%": second_search,
-    }
-    print_table([f"Wrong symbols; bound on ML {errors(link)['Bound on ML']}", "Errors", "µs"])
-    for name, way in ways.items():
-        way(Link([*(x[:16] for x in link.inputs[:2]), link.inputs[2]], link.bits[:16]))
-        start = time.perf_counter()
-        wrong = np.sum(way(link) != points(link.bits))
-        print_row([name, wrong, f"{(time.perf_counter() - start) / count * 1e6:.0f}"])
 
 
 def overloaded(count: int = 4000) -> None:
@@ -142,4 +109,3 @@ if __name__ == "__main__":
     curves(sys.argv[1] if len(sys.argv) > 1 else "many_streams.png")
     overloaded()
     published_points()
-    effort()

@@ -29,7 +29,7 @@ import keras  # after sionna_mbdf, which picks the backend
 
 CHUNK = 8000  # symbols per call
 PEERS = ("LMMSE", "EP", "K-Best 64")
-OURS = ("MBDF", "MBDF num_survivors=32")
+OURS = ("MBDF",)
 COLUMNS = (*PEERS, "Its clip", *OURS, "MBDF − best peer")
 
 
