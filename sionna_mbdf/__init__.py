@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from . import baselines, fec, losses, nr, ofdm, ordering
     from .adaptive import AdaptiveMBDFDetector, DecisionDirectedDetector, RLSChannelEstimator
     from .detector import MBDFDetector
-    from .iterative import IterativeReceiver, SISOConvDecoder
+    from .fec import SISOConvDecoder
+    from .iterative import IterativeReceiver
     from .published import PublishedMBDFDetector
 
 __version__ = "0.4.0"

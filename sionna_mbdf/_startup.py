@@ -1,21 +1,20 @@
-"""What importing the package does in place of loading a backend.
+"""What happens when the package is imported. No backend is loaded yet, so `--help` stays quick.
 
-Whenever Keras loads, it gets the backend that fits Sionna, and a stand-in for each class that a
-saved model may name. The classes cannot load then, since Sionna may be the one importing Keras.
+An import hook waits for Keras. It selects the backend that Sionna needs, and then registers a
+placeholder for each class that a saved model may name. The classes themselves cannot be imported
+at that moment, because Sionna may be half-way through its own import of Keras.
 """
 
 import importlib
-import importlib.util
 import os
 import random
 import sys
 from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 _PACKAGE = __name__.rpartition(".")[0]
 
-# The module of each class in the package's own namespace.
+# The classes that the package itself exports, and the module of each.
 HOMES = {
     "AdaptiveMBDFDetector": "adaptive",
     "DecisionDirectedDetector": "adaptive",
@@ -25,13 +24,10 @@ HOMES = {
     "RLSChannelEstimator": "adaptive",
     "SISOConvDecoder": "fec",
 }
-# Pickles and programs of earlier releases name these modules.
-_FORMER = {
-    "bcjr": ("SISOConvDecoder",),
-    "estimation": ("DecisionDirectedDetector", "RLSChannelEstimator"),
-    "iterative.bcjr": ("SISOConvDecoder",),
-}
-MODULES = {"baselines", "losses", "nr", "ofdm", "ordering", "studies", *HOMES.values(), *_FORMER}
+# The modules that load when they are first used as attributes of the package.
+MODULES = {"baselines", "losses", "nr", "ofdm", "ordering", "studies", *HOMES.values()}
+# Modules that no longer exist, but which stored pickles name as the place of a class in `HOMES`.
+_PICKLED_MODULES = "bcjr", "estimation", "iterative.bcjr"
 
 # Every name under which a class is registered with Keras, and the module that does so.
 SAVED_NAMES = {
@@ -60,11 +56,11 @@ def prepare() -> None:
     if "keras" in sys.modules or os.environ.get("KERAS_BACKEND"):
         _backend()
     if "keras" in sys.modules:
-        _announce(sys.modules["keras"])
+        _register_placeholders(sys.modules["keras"])
     elif not any(isinstance(x, _KerasFinder) for x in sys.meta_path):
         sys.meta_path.insert(0, _KerasFinder())
-    for module, names in _FORMER.items():
-        sys.modules[f"{_PACKAGE}.{module}"] = _former_module(module, names)
+    for module in _PICKLED_MODULES:
+        sys.modules[f"{_PACKAGE}.{module}"] = sys.modules[_PACKAGE]
 
 
 def _backend() -> str:
@@ -74,7 +70,7 @@ def _backend() -> str:
 
 
 class _KerasFinder:
-    """Has Python's own finders find Keras, and steps in while it loads."""
+    """An import hook that finds Keras in the usual way, and gives it a `_KerasLoader`."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name != "keras":
@@ -88,7 +84,7 @@ class _KerasFinder:
 
 
 class _KerasLoader:
-    """Keras's loader, with the backend set for as long as it runs."""
+    """Wraps the usual loader, and sets KERAS_BACKEND only while Keras is being imported."""
 
     def __init__(self, loader: Any) -> None:
         self._loader = loader
@@ -103,15 +99,15 @@ class _KerasLoader:
         try:
             self._loader.exec_module(keras)
         finally:
-            random.setstate(state)  # on PyTorch the import draws from it
+            random.setstate(state)  # on PyTorch, importing Keras draws random numbers
             if variable is None:
                 del os.environ["KERAS_BACKEND"]
             else:
                 os.environ["KERAS_BACKEND"] = variable
-        _announce(keras)
+        _register_placeholders(keras)
 
 
-class _StandIn:
+class _Placeholder:
     """Holds a class's place in Keras's registry until the class is needed."""
 
     def __init__(self, name: str, home: str) -> None:
@@ -127,18 +123,6 @@ class _StandIn:
         return getattr(importlib.import_module(self._home), self._name)
 
 
-def _announce(keras: Any) -> None:
+def _register_placeholders(keras: Any) -> None:
     for name, home in SAVED_NAMES.items():
-        keras.saving.get_custom_objects().setdefault(name, _StandIn(name, home))
-
-
-def _former_module(name: str, names: tuple[str, ...]) -> ModuleType:
-    module = importlib.util.module_from_spec(ModuleSpec(f"{_PACKAGE}.{name}", None))
-
-    def find(attribute: str) -> Any:
-        if attribute not in names:
-            raise AttributeError(f"module {module.__name__!r} has no attribute {attribute!r}")
-        return getattr(sys.modules[_PACKAGE], attribute)
-
-    vars(module).update(__getattr__=find, __all__=list(names))
-    return module
+        keras.saving.get_custom_objects().setdefault(name, _Placeholder(name, home))

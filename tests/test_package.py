@@ -2,8 +2,6 @@
 
 import doctest
 import importlib
-import inspect
-import json
 import os
 import re
 import subprocess
@@ -94,28 +92,10 @@ def test_every_saved_class_is_announced_to_keras():
         assert getattr(module, name.partition(">")[2]) is ours[name]
 
 
-def test_every_exported_name_and_former_module_loads():
-    from sionna_mbdf.bcjr import SISOConvDecoder
-    from sionna_mbdf.estimation import RLSChannelEstimator
-
-    assert SISOConvDecoder is sionna_mbdf.SISOConvDecoder
-    assert RLSChannelEstimator is sionna_mbdf.estimation.RLSChannelEstimator
+def test_every_exported_name_loads():
     for name in sionna_mbdf.__all__:
         assert getattr(sionna_mbdf, name).__name__.endswith(name)
     assert set(sionna_mbdf.__all__) <= set(dir(sionna_mbdf))
-
-
-def test_every_released_argument_keeps_its_name_and_place():
-    """The file lists those of release 0.2. A name that ends in = is a keyword only."""
-    released = json.loads((ROOT / "tests/data/0.2/arguments.json").read_text())
-    for path, names in released.items():
-        module, _, name = f"sionna_mbdf.{path}".rpartition(".")
-        target = getattr(importlib.import_module(module), name)
-        signature = inspect.signature(target.__init__ if inspect.isclass(target) else target)
-        today = [name for name in signature.parameters if name != "self"]
-        positional = [name for name in names.split() if not name.endswith("=")]
-        assert today[: len(positional)] == positional, path
-        assert set(names.replace("=", "").split()) <= set(today), path
 
 
 def test_unsupported_versions_are_reported():

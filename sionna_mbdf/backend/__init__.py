@@ -24,10 +24,8 @@ _environment.check_versions(
 TORCH = _NAME == "torch"
 
 if TYPE_CHECKING or not TORCH:
-    from .tensorflow import arithmetic as _arithmetic
     from .tensorflow import compilers, devices, gradients, host, layer, loops, tensors
 else:
-    from .torch import arithmetic as _arithmetic
     from .torch import compilers, devices, gradients, host, layer, loops, tensors
 
 __all__ = ["Output", "Tensor", "Tensors", "dtype_of"]
@@ -74,5 +72,3 @@ value_and_gradients = gradients.value_and_gradients
 on_host = unconverted(with_optional_inputs(host.on_host))
 host_obstacle = host.host_obstacle
 num_threads = host.num_threads
-
-arithmetic = _arithmetic.arithmetic

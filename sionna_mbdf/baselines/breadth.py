@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .compiling import Search, jit
-from .matrices import Array, Tree, add_neighbours, expand, triangulate, vote
+from .matrices import Array, Tree, add_neighbours, expand, jit, triangulate, vote
 
 
 @jit
@@ -32,7 +31,7 @@ def _survivors(tree: Tree, points: Array, width: int) -> tuple[Array, Array, int
     return paths, metrics, count
 
 
-@Search
+@jit
 def search(
     gram: Array,
     matched: Array,

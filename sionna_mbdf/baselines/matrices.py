@@ -1,11 +1,14 @@
 """Small factorisations and candidate lists, in Numba, for one problem at a time."""
 
+import numba
 import numpy as np
 
-from .compiling import jit
-
 Array = np.ndarray
-Tree = tuple[Array, Array, Array, Array]
+Tree = tuple[Array, Array, Array, Array]  # see `triangulate`
+
+# Numba renews a function's cache only when that function's own file changes. So after an edit
+# here, also edit `breadth.py`, `reduction.py` and `tree.py`, or they go on calling the old code.
+jit = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 @jit

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .compiling import Search, jit
-from .matrices import Array, abs2, add_neighbours, cholesky, project, v_blast, vote
+from .matrices import Array, abs2, add_neighbours, cholesky, jit, project, v_blast, vote
 
 # LLL ends after far fewer steps than this times K², unless rounding makes it cycle.
 _MOST_STEPS = 1000
@@ -117,7 +116,7 @@ def _score(symbols: Array, gram: Array, matched: Array, cost: Array, points: Arr
     return score
 
 
-@Search
+@jit
 def search(
     gram: Array,
     matched: Array,

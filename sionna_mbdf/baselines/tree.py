@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .compiling import Search, jit
-from .matrices import Array, abs2, add_neighbours, expand, triangulate, vote
+from .matrices import Array, abs2, add_neighbours, expand, jit, triangulate, vote
 
 # Metrics this close count as equal, so that a tree full of ties is not searched to its end.
 _TIE = 1e-9
@@ -120,7 +119,7 @@ def _search(
     return nodes
 
 
-@Search
+@jit
 def search(
     gram: Array,
     matched: Array,

@@ -23,6 +23,7 @@ from . import startup
 __all__ = ["main"]
 
 _SUBCOMMANDS = ["compare", "train", "reproduce"]
+# Advice for flags that users try, but that do not exist.
 _HINTS = {
     "--bandwidth": "give --prbs: at 30 kHz, 5 MHz is 11, 10 MHz is 24 and 20 MHz is 51",
     "--max-time": "--steps and --starts set the time of train",
@@ -43,9 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Bad input prints one line and exits with status 2, a fault with 1."""
     try:
         if argv is None:
-            startup.own_the_process()
+            startup.handle_ctrl_c()
             startup.keep_freed_memory()
-        startup.spell_out_symbols()
+        startup.allow_any_encoding()
         _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
         print(startup.INTERRUPTED, file=sys.stderr)
@@ -94,7 +95,7 @@ def _run(argv: list[str]) -> None:
 
 
 def _with_units(argv: list[str]) -> list[str]:
-    """The words, with a unit that stands apart joined to its number: --speed 100 km/h."""
+    """Join each number with a unit that follows it as a separate word: --speed 100 km/h."""
     from ..studies.links.units import UNITS  # loads NumPy, so only once Ctrl-C is handled
 
     flags, words = {f"--{name.replace('_', '-')}" for name in UNITS}, argv[:2]

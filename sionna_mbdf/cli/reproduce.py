@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..studies.experiments.complexity import Complexity
     from ..studies.sweeps import report, styles
 
-    for experiment in _chosen(names, arguments.only, arguments.skip):
+    for experiment in _select_experiments(names, arguments.only, arguments.skip):
         plan = experiment.full if arguments.full else experiment.quick
         result = experiment.run(plan, **run_options(arguments))
         if isinstance(experiment, Complexity) and not arguments.no_timing:
@@ -57,8 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         print("\n\n".join(filter(None, parts)), flush=True)
 
 
-def _chosen(names: list[str], only: list[str], skip: list[str]) -> list[Any]:
-    """The experiments that have any of the curves asked for, with those alone."""
+def _select_experiments(names: list[str], only: list[str], skip: list[str]) -> list[Any]:
+    """The named experiments, reduced to the curves that `--only` and `--skip` leave."""
     from ..studies.experiments.catalogue import EXPERIMENTS
 
     whole = [EXPERIMENTS[name] for name in names]

@@ -1,6 +1,5 @@
 """The command's process: a quiet backend, Ctrl-C without a traceback, and any code page."""
 
-import codecs
 import contextlib
 import ctypes
 import importlib
@@ -10,16 +9,13 @@ import os
 import signal
 import sys
 import traceback
-import unicodedata
 from types import FrameType
 
 INTERRUPTED = "\nInterrupted. The same command resumes a sweep where it stopped."
 INTERRUPTED_STATUS = 128 + signal.SIGINT
 
-_PLAIN = {"×": "x", "±": "+-", "−": "-", "–": "-", "µ": "u", "≥": ">=", "≤": "<=", "≈": "~"}
 
-
-def own_the_process() -> None:
+def handle_ctrl_c() -> None:
     """Leave at once on a Ctrl-C during an import.
 
     Libraries that are interrupted while they load swallow the exception, turn it into another,
@@ -29,7 +25,7 @@ def own_the_process() -> None:
         return
     stderr = os.dup(2)  # `load_backend` redirects the original
 
-    def interrupted(number: int, frame: FrameType | None) -> None:
+    def on_interrupt(number: int, frame: FrameType | None) -> None:
         stack = [f.f_code.co_filename for f, _ in traceback.walk_stack(frame)]
         if not any(name.startswith("<frozen importlib") for name in stack):
             raise KeyboardInterrupt
@@ -37,34 +33,22 @@ def own_the_process() -> None:
         os._exit(INTERRUPTED_STATUS)
 
     with contextlib.suppress(ValueError):  # only the main thread has signals
-        signal.signal(signal.SIGINT, interrupted)
+        signal.signal(signal.SIGINT, on_interrupt)
 
 
 def keep_freed_memory() -> None:
     """Have glibc reuse the arrays of the last batch. Mapping them anew slows a sweep by a third."""
-    trim_threshold, mmap_threshold = -1, -3
+    trim_threshold, mmap_threshold = -1, -3  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD in malloc.h
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(trim_threshold, 2**28)
         mallopt(mmap_threshold, 2**25)
 
 
-def spell_out_symbols() -> None:
-    """Print "beta" for β where the output's encoding lacks it."""
-    codecs.register_error("spelled", _spelled)
+def allow_any_encoding() -> None:
+    """Print the Unicode name of a symbol, such as β, that the output's encoding lacks."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="spelled")
-
-
-def _spelled(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    symbol = error.object[error.start]
-    words = unicodedata.name(symbol, "?").lower().split()
-    bare = unicodedata.normalize("NFKD", symbol).encode("ascii", "ignore").decode()
-    return _PLAIN.get(symbol) or (
-        words[-1] if words[0] == "greek" else bare or "?"
-    ), error.start + 1
+            stream.reconfigure(errors="namereplace")
 
 
 def load_backend() -> None:

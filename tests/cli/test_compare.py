@@ -139,7 +139,7 @@ def test_code_page_1252_gets_words_for_symbols(monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(["train", "--help"])
     stream.flush()
-    assert b"learn beta and" in stream.buffer.getvalue()
+    assert rb"learn \N{GREEK SMALL LETTER BETA} and" in stream.buffer.getvalue()
 
 
 @pytest.mark.slow

@@ -2,25 +2,25 @@
 
 import dataclasses
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-from keras import ops
 from scipy import special
-from support import bit_information, draw, tensor, to_numpy
+from support import bit_information, draw, to_numpy
 
-from sionna_mbdf import backend, cli
-from sionna_mbdf.baselines import PDADetector, QRDMDetector, matrices
+from sionna_mbdf import cli
 from sionna_mbdf.studies import Counts, Result
-from sionna_mbdf.studies.experiments import EXPERIMENTS, TITLES
+from sionna_mbdf.studies.experiments import TITLES
+from sionna_mbdf.studies.experiments.catalogue import EXPERIMENTS
 from sionna_mbdf.studies.experiments.complexity import table_iii
 from sionna_mbdf.studies.experiments.contenders import LINEAR
 from sionna_mbdf.studies.experiments.exit import gaussian_llrs
 from sionna_mbdf.studies.experiments.experiment import Plan
 from sionna_mbdf.studies.experiments.known_channel import slope
-from sionna_mbdf.studies.experiments.operations import CountableLinear, Interpreter, operations
 from sionna_mbdf.studies.experiments.tracking import fading_basis
 
 
@@ -165,41 +165,9 @@ def test_table_iii_at_two_antennas():
     assert table_iii(2, 2, noise=0.25)["Sphere decoder"] == pytest.approx(expected)
 
 
-def test_counts_of_a_numba_function_follow_the_closed_form():
-    """Forward substitution: n(n − 1)/2 complex products, and n divisions and scalings."""
-    r, matched = np.triu(draw(1, 5, 5).h[0], 1) + 2 * np.eye(5), draw(1, 5, 5).y[0]
-    interpreter = Interpreter()
-    found = interpreter.copy(matrices.project)(r, matched, np.arange(5))
-    np.testing.assert_allclose(r.conj().T @ found, matched)
-    assert (interpreter.multiplications, interpreter.additions) == (4 * 10 + 3 * 5, 4 * 10)
-
-
-def test_a_second_survivor_adds_one_expansion_to_the_count():
-    """At the last of two levels: a complex product, and four real ones for each of four points."""
-    inputs = [tensor(x) for x in draw(1, 2, 2, 2).inputs]
-    one, two = (
-        operations(QRDMDetector("bit", "app", 2, "qam", 2, hard_out=True, num_survivors=n), inputs)
-        for n in (1, 2)
-    )
-    assert two[0] - one[0] == 4 + 4 * 4
-
-
-def test_each_sweep_of_pda_adds_the_same_to_the_count():
-    """A sweep visits four real streams, and each visit updates a 4×4 covariance."""
-    inputs = [tensor(x) for x in draw(1, 2, 2, 2).inputs]
-    one, two, three = (
-        operations(PDADetector("bit", "app", 2, "qam", 2, num_iterations=n), inputs)[0]
-        for n in (1, 2, 3)
-    )
-    assert three - two == two - one > 4 * 4 * 4
-
-
-def test_the_counted_linear_detector_is_sionnas():
-    inputs = [tensor(x) for x in draw(100, snr_db=10).inputs]
-    found = CountableLinear("bit", "maxlog", 4, "qam", 4, hard_out=True)(*inputs)
-    assert np.array_equal(to_numpy(found), to_numpy(LINEAR.layer(4, 4, True)(*inputs)))
-
-
-def test_arithmetic_of_a_matrix_times_a_vector():
-    inputs = tensor(np.ones((3, 5))), tensor(np.ones(5))
-    assert backend.arithmetic(lambda a, x: ops.sum(a * x, axis=1), inputs) == (15, 12)
+def test_a_complexity_result_with_counted_operations_opens():
+    stored = Result.load(Path(__file__).parent.parent / "data" / "complexity-0.3.0.json")
+    assert stored.notes["real_multiplications_and_additions"]["10"]["QRD-M"] == [27231, 25539]
+    report = EXPERIMENTS["complexity"].report(stored)
+    assert re.search(r"^ML +71\.3 +graph$", report, re.MULTILINE)
+    assert len(EXPERIMENTS["complexity"].figure(stored).axes) == 2

@@ -3,9 +3,6 @@
 To add a release, run `python tests/layers/stored_kinds.py tests/data/<release>` on both backends.
 """
 
-import importlib
-import inspect
-import json
 import pickle
 import sys
 import tempfile
@@ -154,32 +151,7 @@ KINDS_0_3 |= {
 RELEASES = {"0.1": KINDS_0_1, "0.2": KINDS_0_2, "0.3": KINDS_0_3}
 
 
-def parameters(function):
-    """The name, kind and default of each parameter, as JSON holds them."""
-    plain = bool | int | float | str | None
-    return [
-        [x.name, x.kind.name, x.default if isinstance(x.default, plain) else "..."]
-        for x in inspect.signature(function).parameters.values()
-        if x.kind != x.VAR_KEYWORD
-    ]
-
-
-def _interface():
-    """The parameters of all that is public, also under the path by which pickles name a class."""
-    found = {}
-    for path in ("", ".baselines", ".ofdm", ".ordering", ".studies", ".adaptive", ".iterative"):
-        module = importlib.import_module(f"sionna_mbdf{path}")
-        for name in module.__all__:
-            if inspect.isclass(value := getattr(module, name)):
-                found[f"{value.__module__}.{name}"] = parameters(value.__init__)
-                found[f"{module.__name__}.{name}"] = parameters(value.__init__)
-            elif callable(value):
-                found[f"{module.__name__}.{name}"] = parameters(value)
-    return found
-
-
 def _write(folder, chosen):
-    (folder / "interface.json").write_text(json.dumps(_interface()))
     torch = sys.modules["torch"] if keras.config.backend() == "torch" else None
     for name, kind in chosen.items():
         layer = kinds.trained(name, chosen)

@@ -3,9 +3,6 @@
 The titles are here so that the command can list them without loading a backend.
 """
 
-import importlib
-from typing import Any
-
 TITLES = {
     "ordering": "Optimal and suboptimal ordering: 4×4 QPSK, known channel",
     "branches": "The number of branches L: 4×4 QPSK, known channel",
@@ -20,11 +17,3 @@ TITLES = {
     "beta": "The feedback weight β: 4×4 16-QAM, 12 dB, L=4",
     "shortcuts": "Filter iterations and the choice of a branch: 4×4 16-QAM, β=1, known channel",
 }
-
-__all__: list[str] = []
-
-
-def __getattr__(name: str) -> Any:
-    if name != "EXPERIMENTS":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(".catalogue", __name__).EXPERIMENTS

@@ -1,4 +1,4 @@
-"""The paper's operation counts, beside counted operations and measured time."""
+"""The paper's operation counts, beside the measured times."""
 
 import functools
 import math
@@ -16,9 +16,8 @@ from . import contenders as use
 from .contenders import Contender
 from .experiment import Experiment, Plan, per_antenna
 from .known_channel import as_sent
-from .operations import CountableLinear, operations
 
-_COUNTED_VECTORS, _TIMED_VECTORS = 64, 4096
+_TIMED_VECTORS = 4096
 
 
 def table_iii(
@@ -71,35 +70,6 @@ class Complexity(Experiment):
 
         return receive
 
-    def run(self, plan: Plan, **options: Any) -> Result:
-        """Run the sweep, then count the operations that are not yet in its notes."""
-        result = super().run(plan, **options)
-        counted = result.notes.setdefault("real_multiplications_and_additions", {})
-        for size in map(int, result.points):
-            if str(size) not in counted:
-                with seeded("complexity"):
-                    inputs = self._draw(size, _COUNTED_VECTORS).inputs
-                counted[str(size)] = {
-                    name: [n / _COUNTED_VECTORS for n in operations(layer, inputs)]
-                    for name, layer in self._countable(size).items()
-                }
-                _store(result)
-        return result
-
-    def _countable(self, size: int) -> dict[str, Any]:
-        """The detectors in a form whose arithmetic shows."""
-        layers = {}
-        for name, contender in self.contenders.items():
-            if contender.kind == "lmmse":
-                layers[name] = CountableLinear(
-                    "bit", "maxlog", size, "qam", self.num_bits, hard_out=True
-                )
-            elif contender.kind in ("mbdf", "published"):
-                layers[name] = contender.but(engine="tensor").layer(size, self.num_bits, True)
-            else:
-                layers[name] = contender.layer(size, self.num_bits, True)
-        return layers
-
     def _table_iii(self, size: int) -> dict[str, tuple[float, float]]:
         return table_iii(
             size, size, noise=size / 10 ** (per_antenna(self.snr_db or 0, self.num_bits) / 10)
@@ -116,19 +86,16 @@ class Complexity(Experiment):
                     detect = contender.compiled(contender.layer(size, self.num_bits, True), "xla")
                     value = 1e6 * _best_time(detect, draw) / _TIMED_VECTORS
                     timed[name] = {"time": value, "mode": contender.mode("xla"), "command": command}
-                    _store(result)
+        if result.path is not None:
+            result.save()
 
     def summary(self, result: Result) -> str:
-        """The formulas, the counted operations and the times."""
+        """The paper's operation counts, and the times if there are any."""
         sizes = [int(x) for x in result.points]
-        counted = result.notes["real_multiplications_and_additions"]
-        rows = [["Multiplications / additions per vector", *(f"{n}×{n}" for n in sizes)]]
+        rows = [["Table III: complex multiplications / additions", *(f"{n}×{n}" for n in sizes)]]
         for name in table_iii(1, 1):
             cells = ("{:,.0f} / {:,.0f}".format(*self._table_iii(n)[name]) for n in sizes)
-            rows.append([f"{name}, Table III, complex", *cells])
-        for name in counted[str(sizes[0])]:
-            cells = ("{:,.0f} / {:,.0f}".format(*counted[str(n)][name]) for n in sizes)
-            rows.append([f"{name}, counted, real", *cells])
+            rows.append([name, *cells])
         timed = result.notes.get("microseconds_per_vector", {})
         times = [[name, f"{t['time']:.1f}", t["mode"]] for name, t in timed.items()]
         head = [f"Time at {max(sizes)}×{max(sizes)}", "µs per vector", "mode"]
@@ -137,17 +104,17 @@ class Complexity(Experiment):
     def draw(self, result: Result, figure: Any) -> None:
         """Multiplications against size, and the times if there are any."""
         timed = result.notes.get("microseconds_per_vector", {})
-        counted = result.notes["real_multiplications_and_additions"]
         figure.set_size_inches(13 if timed else 8, 6)
         ax, *others = figure.subplots(1, 1 + bool(timed), squeeze=False)[0]
         sizes = sorted(map(int, result.points))
         for name in table_iii(1, 1):
-            values = [4 * self._table_iii(n)[name][0] for n in sizes]
-            ax.semilogy(sizes, values, "--", label=f"{name}, Table III × 4")
-        for name, (colour, marker) in styles.looks(counted[str(sizes[0])]).items():
-            values = [counted[str(n)][name][0] for n in sizes]
-            ax.semilogy(sizes, values, color=colour, marker=marker, label=f"{name}, counted")
-        ax.set(xlabel=self.x_label, ylabel="Real multiplications per vector", xticks=sizes)
+            values = [self._table_iii(n)[name][0] for n in sizes]
+            ax.semilogy(sizes, values, marker="o", label=name)
+        ax.set(
+            xlabel=self.x_label,
+            ylabel="Complex multiplications per vector (Table III)",
+            xticks=sizes,
+        )
         ax.grid(which="both", alpha=0.3)
         styles.legend(ax)
         for ax in others:
@@ -161,11 +128,6 @@ class Complexity(Experiment):
             ax.margins(x=0.15)
             ax.tick_params(axis="y", labelsize="small")
             ax.set_xlabel(f"Microseconds per vector at {sizes[-1]}×{sizes[-1]}")
-
-
-def _store(result: Result) -> None:
-    if result.path is not None:
-        result.save()
 
 
 COMPLEXITY = Complexity(
