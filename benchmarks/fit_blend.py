@@ -34,10 +34,12 @@ class Recorder(detection.Detector):
     """Puts out the features and the probabilities in place of their blend."""
 
     def _blend(self, summary: Any, readout: Any, valid: Any) -> None:
-        size, width = summary.listed.shape
+        size, width = summary.list_masses.shape
         readout.output = simd.scratch((size, NUM_FEATURES + 2 * width), "float32")
         for k in simd.loop(size):
-            masses = [x[k, i] for x in (summary.listed, summary.linear) for i in range(width)]
+            masses = [
+                x[k, i] for x in (summary.list_masses, summary.linear_masses) for i in range(width)
+            ]
             for i, x in enumerate([*summary.of_vector, *summary.of_stream(k), *masses]):
                 readout.output[k, i] = x
 
@@ -144,12 +146,14 @@ def losses(table: simd.Array, weights: simd.Array, out: simd.Array) -> None:
         rows = simd.lane_rows(task, table.shape[0])
         row, loss = table[rows], simd.var(0.0, "float32")
         features = [row[i] for i in range(NUM_FEATURES)]
-        shared = blend.context(features[: blend.NUM_VECTOR_FEATURES], weights)
-        mix = blend.trust(features[blend.NUM_VECTOR_FEATURES :], shared, weights, row[BETA])
+        shared = blend.vector_context(features[: blend.NUM_VECTOR_FEATURES], weights)
+        shares = blend.blend_weights(
+            features[blend.NUM_VECTOR_FEATURES :], shared, weights, row[BETA]
+        )
         for start in simd.loop(FIRST_BIT, table.shape[1], PER_BIT):
             weight, *masses, prior = (row[start + i] for i in range(PER_BIT))
-            wrong, right = (simd.log(mix.mixed(*masses[i::2]) + 1e-30) for i in range(2))
-            llr = simd.clip(mix.corrected(right - wrong - prior, prior), -30.0, 30.0)
+            wrong, right = (simd.log(shares.mix(*masses[i::2]) + 1e-30) for i in range(2))
+            llr = simd.clip(shares.correct(right - wrong - prior, prior), -30.0, 30.0)
             error = 1.0 / (1.0 + simd.exp(simd.clip((right - wrong) * 4.0, -30.0, 30.0)))
             loss += (softplus(-llr - prior) + error * row[ERROR_WEIGHT]) * weight
         out[rows] = loss

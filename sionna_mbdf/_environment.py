@@ -33,7 +33,7 @@ SUPPORTED = {
 def keras_backend() -> str:
     """The backend that Sionna needs; an error if the user has chosen another."""
     needed = "tensorflow" if SIONNA_MAJOR < 2 else "torch"
-    # Keras writes a backend into keras.json by itself, so only these two show a choice.
+    # keras.json is ignored, since Keras writes a default into it without the user's choice.
     config = sys.modules.get("keras.config")
     chosen = config.backend() if config else os.environ.get("KERAS_BACKEND") or needed
     if chosen != needed:

@@ -1,6 +1,6 @@
-"""Losses that judge how LLRs rank the bits, whatever their size.
+"""Losses for training a detector, as alternatives to the cross-entropy.
 
-Cross-entropy also judges the size, and spends a detector's few weights on it. Each function here
+Cross-entropy also penalises LLRs of the wrong size, which can dominate training. Each function here
 takes `(bits, llr)` of one shape, with LLRs log P(1)/P(0), and returns one number for the whole
 batch. They serve as the `loss` or a metric of a Keras model, and in a loop of either framework.
 """
@@ -17,8 +17,11 @@ from .layers.base import register
 
 __all__ = ["best_scale", "bit_error_loss", "bit_information_loss"]
 
-# The best scale is sought within this factor's logarithm of 1 / mean |LLR|.
-_LOG_RANGE, _BISECTIONS = 16.0, 12
+# The best scale is sought between exp(±_LOG_RANGE) / mean |LLR|.
+_LOG_RANGE = 16.0
+# The number of bisections of that range. One Newton step follows.
+_BISECTIONS = 12
+# LLRs are clipped to this, so that infinite ones give a finite loss.
 _CERTAIN = 1e6
 
 
@@ -60,7 +63,7 @@ def bit_information_loss(bits: Tensor, llr: Tensor) -> Tensor:
 
 
 def best_scale(bits: Tensor, llr: Tensor) -> Tensor:
-    """The factor on the LLRs that gives the most bit information; 1 if they can be believed.
+    """The factor on the LLRs that gives the most bit information; 1 if they are calibrated.
 
     It is differentiable. Without a wrong sign it is huge, so give it enough bits to see errors.
 

@@ -43,6 +43,7 @@ __all__ = [
     "WeakestFirstOrdering",
 ]
 
+# The most streams for an ordering that lists all K! permutations.
 _MAX_PERMUTED_STREAMS = 8
 
 
@@ -97,7 +98,7 @@ class _Ordering(Layer):
         def kernel(h: Pair, s: Pair) -> Tensor:
             stats = linear.statistics(linear.whiten(h[:, 0], h, s))
             unit = linear.Gaussian(None, lanes.constant(np.ones(size), stats.gram.re))
-            estimate = orders.sanitised(linear.posterior(stats, unit))
+            estimate = orders.replace_invalid(linear.posterior(stats, unit))
             return getattr(orders, rule)(estimate, count)
 
         def native_fn(h: np.ndarray, s: np.ndarray, out: np.ndarray) -> None:
@@ -308,9 +309,9 @@ def _resolve(
         ordering = type(ordering).from_config(
             ordering.get_config() | {"num_branches": num_branches}
         )
-    given = ordering._count(num_streams)
+    available = ordering._count(num_streams)
     why = f"what this {type(ordering).__name__} gives"
-    count = checks.count("num_branches", num_branches or given, given, why=why)
+    count = checks.count("num_branches", num_branches or available, available, why=why)
     if repeats := ordering._repeats(num_streams, count):
         warnings.warn(
             f"num_branches={count}, but {repeats}. Branches with the same order cost time, and "

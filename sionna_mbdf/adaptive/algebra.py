@@ -66,15 +66,15 @@ def each(function: Callable[..., Any], *vectors: Vector) -> Any:
         return step(function)(*vectors)
     count, results = vectors[0].shape[0], []
     for i in loop(count):
-        found = function(*_entries(vectors, i))
-        for value in found if isinstance(found, tuple) else [found]:
+        outputs = function(*_entries(vectors, i))
+        for value in outputs if isinstance(outputs, tuple) else [outputs]:
             is_complex = isinstance(value, Complex)
             results.append(scratch(count, (value.re if is_complex else value).dtype, is_complex))
             results[-1][i] = value
-    return tuple(results) if isinstance(found, tuple) else results[0]
+    return tuple(results) if isinstance(outputs, tuple) else results[0]
 
 
-def rewritten(function: Callable[..., Any], *vectors: Vector) -> Vector:
+def each_in_place(function: Callable[..., Any], *vectors: Vector) -> Vector:
     """`each`, in place."""
     if not _native(vectors[0]):
         return function(*vectors)
@@ -87,10 +87,10 @@ def total(*vectors: Vector, of: Callable[..., Number] = lambda x: x) -> Number:
     """The sum of a real function `of` the entries."""
     if not _native(vectors[0]):
         return lanes.total(of(*vectors))
-    return _summed(vectors[0].shape[0], lambda i: of(*_entries(vectors, i)))
+    return _sum(vectors[0].shape[0], lambda i: of(*_entries(vectors, i)))
 
 
-def _summed(count: Any, term: Callable[[Value], Value]) -> Value:
+def _sum(count: Any, term: Callable[[Value], Value]) -> Value:
     result = var(0.0, WIDE)
     for i in loop(count):
         result += term(i)
@@ -147,7 +147,7 @@ def one_hot(like: Vector, index: Number, value: Number) -> Vector:
         return tabulate(
             like.shape[0], lambda i: Complex(where(index == i, value, 0.0), value * 0.0)
         )
-    real = ops.where(lanes.counting(like) == index, value, 0.0)
+    real = ops.where(lanes.row_index(like) == index, value, 0.0)
     return Pair(real, ops.zeros_like(real))
 
 
@@ -172,7 +172,9 @@ def adjoint_times(matrix: Matrix, vector: Vector) -> Vector:
 def plus_outer(matrix: Matrix, keep: Number, a: Vector, b: Vector, factor: Number) -> Matrix:
     """keep·matrix + factor·a·bᴴ, in place."""
     if not _native(matrix):
-        return (matrix * keep + (a * factor).stored()[:, None].times_conj(b[None])).stored()
+        return (
+            matrix * keep + (a * factor).materialize()[:, None].times_conj(b[None])
+        ).materialize()
     for i in loop(matrix.shape[0]):
         scaled = a[i] * factor
         for j in loop(matrix.shape[1]):
@@ -183,7 +185,7 @@ def plus_outer(matrix: Matrix, keep: Number, a: Vector, b: Vector, factor: Numbe
 def plus_diagonal(matrix: Matrix, value: Number) -> Matrix:
     """matrix + value·I, in place."""
     if not _native(matrix):
-        return matrix.plus_diagonal(value).stored()
+        return matrix.plus_diagonal(value).materialize()
     for i in loop(matrix.shape[0]):
         matrix[i, i] = matrix[i, i] + value
     return matrix
@@ -193,15 +195,15 @@ def trace(matrix: Matrix) -> Number:
     """The real trace."""
     if not _native(matrix):
         return lanes.total(matrix.diagonal())
-    return _summed(matrix.shape[0], lambda i: matrix[i, i].re)
+    return _sum(matrix.shape[0], lambda i: matrix[i, i].re)
 
 
 def row_norms(matrix: Matrix) -> Vector:
     """The diagonal of matrix·matrixᴴ."""
     if not _native(matrix):
-        return lanes.total(matrix.transposed().abs2())
+        return lanes.total(matrix.transpose().abs2())
     height, width = matrix.shape
-    return tabulate(height, lambda i: _summed(width, lambda j: matrix[i, j].abs2()))
+    return tabulate(height, lambda i: _sum(width, lambda j: matrix[i, j].abs2()))
 
 
 def column_norms(matrix: Matrix) -> Vector:
@@ -209,13 +211,13 @@ def column_norms(matrix: Matrix) -> Vector:
     if not _native(matrix):
         return lanes.total(matrix.abs2())
     height, width = matrix.shape
-    return tabulate(width, lambda j: _summed(height, lambda i: matrix[i, j].abs2()))
+    return tabulate(width, lambda j: _sum(height, lambda i: matrix[i, j].abs2()))
 
 
 def without_columns(matrix: Matrix, flags: Vector) -> Matrix:
     """A copy with zeros in the columns whose flag is one."""
     if not _native(matrix):
-        return where(flags[None] > 0.0, 0.0, matrix).stored()
+        return where(flags[None] > 0.0, 0.0, matrix).materialize()
     result = scratch(matrix.shape, WIDE, complex=True)
     for i in loop(matrix.shape[0]):
         for j in loop(matrix.shape[1]):
@@ -223,7 +225,7 @@ def without_columns(matrix: Matrix, flags: Vector) -> Matrix:
     return result
 
 
-def loaded(matrix: Matrix | None, factor: Number, diagonal: Number, size: Any) -> Matrix:
+def scale_and_load(matrix: Matrix | None, factor: Number, diagonal: Number, size: Any) -> Matrix:
     """The new matrix factor·matrix + diagonal·I of a given `size`. `None` is zero."""
     if not _native(diagonal):
         zero = lanes.constant(np.zeros((size, size)), diagonal) + ops.zeros_like(diagonal)
@@ -235,12 +237,15 @@ def loaded(matrix: Matrix | None, factor: Number, diagonal: Number, size: Any) -
     return plus_diagonal(result, diagonal)
 
 
-def detached(record: Any) -> Any:
+def detach(record: Any) -> Any:
     """A record of numbers, vectors and matrices as constants to a gradient."""
     leaves = records.leaves(record)
-    return record if _native(leaves[0]) else records.mapped(ops.stop_gradient, record)
+    return record if _native(leaves[0]) else records.map_leaves(ops.stop_gradient, record)
 
 
-def skipped_unless(condition: Number) -> Any:
-    """A block that changes nothing, and only in place, unless `condition` holds in some lane."""
+def skip_unless(condition: Number) -> Any:
+    """A `with` block that a kernel skips if `condition` holds in no lane. Tensors always run it.
+
+    So the block must work in place, and must change nothing in lanes where `condition` is false.
+    """
     return simd.when(simd.any_lane(condition)) if _native(condition) else contextlib.nullcontext()

@@ -19,7 +19,7 @@ from ..mbdf.equations import WIDE
 from ..mbdf.plan import Format
 from ..published import PublishedMBDFDetector
 from .recursion import Recursion
-from .rules import Found, MBDFRule, PublishedRule, Rule, with_best_path
+from .rules import Detection, MBDFRule, PublishedRule, Rule, with_best_path
 from .state import ADDED_ROWS
 from .tensor import packets as packing
 from .tensor.packets import Packets
@@ -50,10 +50,12 @@ class RLSLayer(Layer):
             raise TypeError(f"state must be the float64 tensor of an earlier call, got {kind}")
         return backend.convert(value, WIDE)
 
-    def _recursion(self, num_antennas: int, num_streams: int, weigh: bool = False) -> Recursion:
+    def _recursion(
+        self, num_antennas: int, num_streams: int, weigh_decisions: bool = False
+    ) -> Recursion:
         """The options as they are now."""
-        own = num_antennas, num_streams, self._rdtype, self._adapted_filters, weigh
-        return Recursion(self.forgetting_factor, self.colored_noise, *own)
+        options = num_antennas, num_streams, self._rdtype, self._adapted_filters, weigh_decisions
+        return Recursion(self.forgetting_factor, self.colored_noise, *options)
 
     @property
     def _adapted_filters(self) -> tuple[int, int] | None:
@@ -121,10 +123,12 @@ class TrackingDetector(RLSLayer, Detector):
             packets.restore, self._run(flat | {"points": self._modulation.points(y)})
         )
         if self._readout.hard:
-            output = ops.stop_gradient(output if self._loop_format.hard else self._decided(output))
+            output = ops.stop_gradient(
+                output if self._loop_format.hard else self._hard_output(output)
+            )
         return (output, state) if self.return_state else output
 
-    def _decided(self, soft: Tensor) -> Tensor:
+    def _hard_output(self, soft: Tensor) -> Tensor:
         if self._readout.bits:
             return ops.cast(soft > 0.0, self._rdtype)
         return ops.cast(ops.argmax(ops.where(ops.isnan(soft), 0.0, soft), axis=-1), "int32")
@@ -136,34 +140,38 @@ class TrackingDetector(RLSLayer, Detector):
         output = self._output_spec((*batch, slots))
         return (output, self._state_spec(batch, y, pilots)) if self.return_state else output
 
-    def _holds(self, kind: Any) -> bool:
-        """Whether the detector is exactly of this `kind`, and can be taken apart."""
+    def _detector_is(self, kind: Any) -> bool:
+        """Whether the detector is of exactly this class, and has this layer's precision."""
         same = getattr(self._detector, "precision", None) == self.precision
         return same and type(self._detector) is kind
 
     @property
     def _loop_format(self) -> Format:
         """The output inside the loop. Where hard output follows from soft, the latter is used."""
-        if self._holds(MBDFDetector) and self._detector._readout.summed and self._readout.hard:
-            return self._readout.behind_decisions()
+        if (
+            self._detector_is(MBDFDetector)
+            and self._detector._readout.summed
+            and self._readout.hard
+        ):
+            return self._readout.before_decision()
         return self._readout
 
     def _prepared_mbdf(self, y: Tensor, has_prior: bool) -> Prepared:
         prepared = self._detector._prepared(y.shape[-1], has_prior, y)
-        return prepared.but(form=prepared.form.behind_decisions())
+        return prepared.but(form=prepared.form.before_decision())
 
     def _rule(self, inputs: dict[str, Tensor]) -> Rule:
         """What detects a slot of this call. Our own detectors run inside the loop's kernel."""
         detector, y, has_prior = self._detector, inputs["y"], "prior" in inputs
         same_engine = getattr(detector, "engine", None) in ("auto", self.engine)
-        if self._holds(MBDFDetector):
+        if self._detector_is(MBDFDetector):
             if same_engine and not detector._needs_orders:
                 return MBDFRule(self._prepared_mbdf(y, has_prior), self._rdtype)
-            return Rule(self._ask_mbdf, self._rdtype)
-        published = self._holds(PublishedMBDFDetector) and same_engine
+            return Rule(self._call_mbdf, self._rdtype)
+        published = self._detector_is(PublishedMBDFDetector) and same_engine
         if published and detector._variant.rule and not detector._averages:
             return PublishedRule(detector._prepared(has_prior, y), self._rdtype)
-        return Rule(self._ask, self._rdtype)
+        return Rule(self._call_detector, self._rdtype)
 
     def _run(self, inputs: dict[str, Tensor]) -> Sequence[Tensor]:
         """The output in the `_loop_format` and the packed state, for flattened `inputs`."""
@@ -172,21 +180,23 @@ class TrackingDetector(RLSLayer, Detector):
         native = engines.use_native(self.engine, y, rule.unsupported)
         if native and rule.tensors:
             slots = ops.shape(y)[1] - inputs["pilots"].shape[1]
-            own = self._output_spec(()).shape if readout.hard else self._soft_shape
-            shape = ops.shape(y)[0], slots, *own
+            slot_shape = self._output_spec(()).shape if readout.hard else self._soft_shape
+            shape = ops.shape(y)[0], slots, *slot_shape
             return recursion.in_one_kernel(rule, readout, shape, inputs)
 
         # For a tape outside a compiled function, the loop needs all variables as explicit inputs.
         variables, hidden = [], False
-        if not rule.tensors:  # custom points may hide one, as does a layer not yet built
+        if not rule.tensors:  # custom points or an unbuilt layer may hide variables
             hidden = self._modulation.kind == "custom" or not getattr(self._detector, "built", True)
             variables = self.weights
         tensors = [*rule.tensors, *(backend.convert(w, w.dtype) for w in variables)]
 
         def run(*values: Tensor) -> Sequence[Tensor]:
-            given = dict(zip(inputs, values, strict=False))
-            own = rule.bound(values[len(inputs) :]) if rule.tensors else rule
-            return (recursion.in_steps if native else recursion.on_tensors)(own, readout, **given)
+            named = dict(zip(inputs, values, strict=False))
+            with_weights = rule.with_tensors(values[len(inputs) :]) if rule.tensors else rule
+            return (recursion.in_steps if native else recursion.on_tensors)(
+                with_weights, readout, **named
+            )
 
         def run_without_variables(*values: Tensor) -> Sequence[Tensor]:
             with keras.StatelessScope(list(zip(variables, values[len(inputs) :], strict=False))):
@@ -196,7 +206,7 @@ class TrackingDetector(RLSLayer, Detector):
             return run(*inputs.values(), *tensors)
         return backend.recomputed(run_without_variables, *inputs.values(), *tensors)
 
-    def _ask_mbdf(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Found:
+    def _call_mbdf(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Detection:
         detector = self._detector
         y, h, s, _, order = detector._with_orders(y, h, s, prior, detector._needs_orders)
 
@@ -205,7 +215,7 @@ class TrackingDetector(RLSLayer, Detector):
 
         return with_best_path(self._prepared_mbdf(y, prior is not None), run, prior)
 
-    def _ask(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Found:
+    def _call_detector(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Detection:
         """The checked output of any other detector."""
         output = self._detector(y, h, s, *([] if prior is None else [prior]))
         expected = self._output_spec((y.shape[0],)).shape

@@ -108,8 +108,10 @@ class AdaptiveMBDFDetector(TrackingDetector):
     ) -> None:
         modulation = constellation_type, num_bits_per_symbol, constellation
         shared = output, demapping_method, num_streams, *modulation, hard_out, precision
-        own = {name: options.pop(name) for name in ("name", "trainable") if name in options}
-        super().__init__(*shared, llr_clip=llr_clip, extrinsic=extrinsic, **own)
+        layer_options = {
+            name: options.pop(name) for name in ("name", "trainable") if name in options
+        }
+        super().__init__(*shared, llr_clip=llr_clip, extrinsic=extrinsic, **layer_options)
         self.rule = checks.option("rule", rule, _RULES)
         self._config.add(rule=rule)
         self._add_rls(forgetting_factor, colored_noise, return_state, engine)

@@ -177,11 +177,13 @@ class DecisionDirectedDetector(TrackingDetector):
     def _check_like(self, detector: Detector) -> None:
         """Refuse one of our own detectors whose output would be misread."""
         for name in ("output", "hard_out", "num_streams", "num_bits_per_symbol"):
-            own, other = (
+            expected, other = (
                 x._config.values.get(name, x.num_bits_per_symbol) for x in (self, detector)
             )
-            if np.any(np.array(other) != own):
-                raise ValueError(f"{name} must be that of the detector, {other!r}, got {own!r}")
+            if np.any(np.array(other) != expected):
+                raise ValueError(
+                    f"{name} must be that of the detector, {other!r}, got {expected!r}"
+                )
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that build this layer again."""

@@ -35,7 +35,7 @@ class Recursion:
     num_streams: int
     dtype: str
     filters: tuple[int, int] | None = None
-    weigh: bool = False
+    weigh_decisions: bool = False
 
     @property
     def size(self) -> int:
@@ -53,8 +53,10 @@ class Recursion:
             points = Pair.of(points).cast(WIDE)
             energy = ops.mean(points.abs2())
         rates = float(self.forgetting), math.log(self.forgetting)
-        own = *sizes, self.filters, *rates, points, energy, chance, float(self.weigh)
-        return Setup(self.colored, *(_at_run_time(own) if isinstance(points, np.ndarray) else own))
+        fields = *sizes, self.filters, *rates, points, energy, chance, float(self.weigh_decisions)
+        return Setup(
+            self.colored, *(_at_run_time(fields) if isinstance(points, np.ndarray) else fields)
+        )
 
     def estimate(self, natively: bool, *inputs: Tensor, points: Tensor = None) -> list[Tensor]:
         """`h`, `s` and the packed state after `y`, `pilots` and perhaps a state.
@@ -69,9 +71,9 @@ class Recursion:
             self._report(setup, for_detector, *arrays[-3:])
 
         def tensor_fn(*tensors: Tensor) -> list[Tensor]:
-            setup, (y, pilots, *given) = self.setup(*tensors[count:]), tensors[:count]
-            new = tensor.train(setup, None, y, pilots, given[0] if given else None)
-            return tensor.reported(setup, new, for_detector, self.dtype)
+            setup, (y, pilots, *old_state) = self.setup(*tensors[count:]), tensors[:count]
+            new = tensor.train(setup, None, y, pilots, old_state[0] if old_state else None)
+            return tensor.report(setup, new, for_detector, self.dtype)
 
         inputs = (*inputs, points) if for_detector else inputs
         if not natively:
@@ -88,19 +90,21 @@ class Recursion:
         self, rule: Rule, form: Format, shape: Sequence[Any], inputs: dict[str, Tensor]
     ) -> list[Tensor]:
         """`on_tensors`, for a rule that a kernel can run and an output of a given `shape`."""
-        names, count, bare = tuple(inputs), len(inputs), rule.bound(())
+        names, count, bare = tuple(inputs), len(inputs), rule.with_tensors(())
 
         def native_fn(*arrays: np.ndarray) -> None:
-            given, (out, new) = dict(zip(names, arrays, strict=False)), arrays[-2:]
-            y, pilots, setup = given["y"], given["pilots"], self.setup(given["points"])
-            own, work = bare.native(setup, *arrays[count:-2])
-            self._train(setup, own if bare.in_pilots else None, new, y, pilots, given.get("state"))
-            operands = y, given.get("prior"), new, out.reshape(*out.shape[:3], -1), new
-            native.track(setup, own, form, *operands, **_threads(work * y[..., 0].size))
+            named, (out, new) = dict(zip(names, arrays, strict=False)), arrays[-2:]
+            y, pilots, setup = named["y"], named["pilots"], self.setup(named["points"])
+            kernel_rule, work = bare.native(setup, *arrays[count:-2])
+            self._train(
+                setup, kernel_rule if bare.in_pilots else None, new, y, pilots, named.get("state")
+            )
+            operands = y, named.get("prior"), new, out.reshape(*out.shape[:3], -1), new
+            native.track(setup, kernel_rule, form, *operands, **_threads(work * y[..., 0].size))
 
         def tensor_fn(*tensors: Tensor) -> list[Tensor]:
-            given = dict(zip(names, tensors, strict=False))
-            return self.on_tensors(bare.bound(tensors[count:]), form, **given)
+            named = dict(zip(names, tensors, strict=False))
+            return self.on_tensors(bare.with_tensors(tensors[count:]), form, **named)
 
         outputs = [(shape, form.output_dtype), ((shape[0], self.size), WIDE)]
         tensors = [*inputs.values(), *rule.tensors]
@@ -118,8 +122,8 @@ class Recursion:
             return tuple(new), [output]
 
         y, pilots = inputs["y"], inputs["pilots"]
-        given, prior = ([inputs[name]] if name in inputs else [] for name in ("state", "prior"))
-        first = self.estimate(True, y[:, : pilots.shape[1]], pilots, *given, points=points)
+        old_state, prior = ([inputs[name]] if name in inputs else [] for name in ("state", "prior"))
+        first = self.estimate(True, y[:, : pilots.shape[1]], pilots, *old_state, points=points)
         data = [y[:, pilots.shape[1] :], *prior]
         last, (output,) = over_time(step, tuple(first), data, [form.output_dtype])
         return [output, last[-1]]
@@ -131,15 +135,15 @@ class Recursion:
             y, output, prior, best, out, h, s, new = arrays
             y, prior = (None if x is None else x[:, None] for x in (y, prior))
             setup, out = self.setup(points), out.reshape(len(out), 1, out.shape[1], -1)
-            found = output.reshape(out[:, 0].shape), best
-            native.track(setup, found, form, y, prior, old, out, new, **_threads(32 * old.size))
+            detected = output.reshape(out[:, 0].shape), best
+            native.track(setup, detected, form, y, prior, old, out, new, **_threads(32 * old.size))
             self._report(setup, True, h, s, new)
 
         def tensor_fn(points: Tensor, packed: Tensor, *slot: Tensor) -> list[Tensor]:
             setup = self.setup(points)
-            old = tensor.unpacked(setup, packed)
-            new, output = tensor.review(setup, form, old, old.estimate(setup), *slot)
-            return [output, *tensor.reported(setup, new, True, self.dtype)]
+            old = tensor.unpack(setup, packed)
+            new, output = tensor.process_slot(setup, form, old, old.estimate(setup), *slot)
+            return [output, *tensor.report(setup, new, True, self.dtype)]
 
         outputs = [(ops.shape(slot[1]), form.output_dtype), *self._outputs(slot[0])]
         return backend.on_host(native_fn, [points, old, *slot], outputs, tensor_fn)
@@ -151,10 +155,10 @@ class Recursion:
         return [*matrices, ((count, self.size), WIDE)]
 
     def _train(
-        self, setup: Setup, rule: Any, out: np.ndarray, y: Any, pilots: Any, given: Any = None
+        self, setup: Setup, rule: Any, out: np.ndarray, y: Any, pilots: Any, resume_from: Any = None
     ) -> None:
-        given = np.empty((len(y), 0)) if given is None else given
-        operands = _initial(self), y, pilots, given, out
+        resume_from = np.empty((len(y), 0)) if resume_from is None else resume_from
+        operands = _initial(self), y, pilots, resume_from, out
         native.train(setup, rule, *operands, **_threads(8 * out.size * pilots.shape[1]))
 
     def _report(self, setup: Setup, for_detector: bool, h: Any, s: Any, states: Any) -> None:

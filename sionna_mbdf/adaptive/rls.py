@@ -11,52 +11,46 @@ from ..mbdf.equations import WIDE
 from . import algebra
 from .algebra import Matrix, Vector, each, length, norm
 
-# P starts at this multiple of I, relative to the power of its input: no prior knowledge.
+# P starts at this multiple of I, over the power of its input. That stands for no prior knowledge.
 P_START = 1e8
+# Forgetting pauses while a diagonal entry of P, times the input's power, exceeds this.
 P_MAX = 1e12
-# K pilots leave no residual. Until there is one, the noise is this part of the received power.
+# The first K pilots are fitted exactly, and leave no residual from which to measure the noise.
+# Until there is one, the noise variance is taken to be this share of the received power.
 PRIOR_NOISE = 0.1
+# The weight of that guess, in slots. It is tiny, so the first residual replaces it.
 PRIOR_WEIGHT = 1e-5
-# A detector in the loop is told this part instead, so that the fit of its decision shows the noise.
-LEAST_NOISE = 1e-6
-# A log-weight with which a slot neither teaches nor makes forget.
-WEIGHTLESS = -1e4
+# The share that a detector in the loop is given instead. It then picks the symbols that fit best,
+# and their residual measures the noise.
+MIN_NOISE = 1e-6
+# The log-weight of a slot that is to change nothing: no update and no forgetting.
+ZERO_LOG_WEIGHT = -1e4
 
 
 class Setup(NamedTuple):
-    """The sizes and options of a recursion. A kernel gets all but `colored` at run time.
+    """The sizes and options of a recursion. A kernel gets all but `colored` at run time."""
 
-    `filters` is Table II's number of filter sets and of branches, or `None`. The constellation's
-    `points` [Q] have a mean `energy`. `monitor.chance_factors` explains `chance`, and `weigh` is
-    one or zero.
-    """
-
-    colored: bool
+    colored: bool  # whether the noise has a full covariance matrix
     num_antennas: Any
     num_streams: Any
-    filters: Any
-    forgetting: Any
+    filters: Any  # for the paper's Table II, the numbers of filter sets and of branches; or `None`
+    forgetting: Any  # λ
     log_forgetting: Any
-    points: Any
-    energy: Any
-    chance: Any
-    weigh: Any
+    points: Any  # the constellation [Q]
+    energy: Any  # the mean energy of the points
+    chance: Any  # see `monitor.chance_factors`
+    weigh_decisions: Any  # 1.0 to weight each slot by the reliability of its decisions, or 0.0
 
 
 class Channel(NamedTuple):
-    """What the past says about y = Hx + n. All sums are exponentially weighted.
+    """The RLS estimate of y = Hx + n. All sums over the slots are exponentially weighted."""
 
-    `h` [M,K] is the estimate, and `root` [K,K] has root·rootᴴ = P. `residual` sums the squared
-    prediction errors: as a matrix [M,M] or, for white noise, as the pair of its mean diagonal and
-    zero. `freedom` sums their weights. `energy` sums the power per antenna over `count` vectors.
-    """
-
-    h: Matrix
-    root: Matrix
-    residual: Any
-    freedom: Number
-    energy: Number
-    count: Number
+    h: Matrix  # [M,K]
+    root: Matrix  # [K,K], with root·rootᴴ = P
+    residual: Any  # Σ eeᴴ [M,M] of the prediction errors; for white noise, (its mean diagonal, 0)
+    degrees_of_freedom: Number  # the sum of the weights in `residual`
+    energy: Number  # Σ ‖y‖²/M
+    count: Number  # the sum of the weights in `energy`
 
     @property
     def colored(self) -> bool:
@@ -77,12 +71,12 @@ class Channel(NamedTuple):
     def noise(self) -> Number:
         """The noise variance per antenna."""
         prior = PRIOR_WEIGHT * PRIOR_NOISE * self.power
-        return (self.squares + prior) / (self.freedom + PRIOR_WEIGHT)
+        return (self.squares + prior) / (self.degrees_of_freedom + PRIOR_WEIGHT)
 
     @property
     def measured_noise(self) -> Number:
         """`noise` without the prior: near zero until there is a residual."""
-        return self.squares / (self.freedom + PRIOR_WEIGHT)
+        return self.squares / (self.degrees_of_freedom + PRIOR_WEIGHT)
 
 
 class Sample(NamedTuple):
@@ -106,13 +100,13 @@ class Covariance(NamedTuple):
     factor: Number
     white: Number
 
-    def scaled(self, scale: Number, added: Number) -> "Covariance":
+    def scale_and_add(self, scale: Number, added: Number) -> "Covariance":
         """`scale` times this, plus `added`·I."""
         return Covariance(self.residual, self.factor * scale, self.white * scale + added)
 
     def matrix(self, setup: Setup) -> Matrix:
         """Its entries [M,M]."""
-        return algebra.loaded(*self, setup.num_antennas)
+        return algebra.scale_and_load(*self, setup.num_antennas)
 
 
 def ratio(a: Number, b: Number) -> Number:
@@ -125,9 +119,9 @@ def sample(
 ) -> Sample:
     """`x` [K] received as `y` [M], with a weight w of at most one.
 
-    The past fades by λ^√w. With λ^w the memory would grow long in a fade, just when the channel
-    turns fastest; with λ, doubtful slots would push the pilots out. A slot that is zero or not
-    finite adds nothing, but time passes.
+    The slot's forgetting factor is λ^√w, a compromise. With λ^w the memory would grow long in a
+    fade, when the channel's phase changes fastest. With λ, unreliable slots would make RLS forget
+    the pilots. A slot that is zero or not finite adds nothing, and has the forgetting factor λ.
     """
     power = norm(y)
     usable = (power > 0.0) & finite(power + norm(x) + log_weight)
@@ -151,8 +145,8 @@ def potter(root: Matrix, x: Vector, forgetting: Number) -> tuple[Matrix, Vector,
     return algebra.plus_outer(root, growth, direction, projected, factor), direction, alpha
 
 
-def bounded(root: Matrix, forgetting: Number, power: Number = 1.0) -> tuple[Matrix, Number]:
-    """A root, in place, and a forgetting factor that prevent wind-up for input of mean `power`.
+def limit_windup(root: Matrix, forgetting: Number, power: Number = 1.0) -> tuple[Matrix, Number]:
+    """Prevent wind-up of P for input of mean `power`. Returns the root, in place, and a new λ.
 
     Forgetting makes P grow in every direction that the input does not excite. The largest
     diagonal entry is pulled back by regularising it as at the start, so the other directions
@@ -161,7 +155,7 @@ def bounded(root: Matrix, forgetting: Number, power: Number = 1.0) -> tuple[Matr
     diagonal, one = algebra.row_norms(root), stop_gradient(forgetting * 0.0 + 1.0)
     top, index = algebra.largest(diagonal)
     wound_up = top * power > 10 * P_START
-    with algebra.skipped_unless(wound_up):
+    with algebra.skip_unless(wound_up):
         height = where(wound_up, sqrt(stop_gradient(one * power) / P_START), 0.0)
         root = potter(root, algebra.one_hot(diagonal, index, height), one)[0]
     return root, where(top * power > P_MAX, 1.0, forgetting)
@@ -175,13 +169,14 @@ def prediction_error(h: Matrix, slot: Sample) -> Vector:
 def update(old: Channel, slot: Sample) -> Channel:
     """The channel after one more slot, in place: H += e·(Px)ᴴ/α for the prediction error e."""
     size, error = length(old.h), prediction_error(old.h, slot)
-    root, keep = bounded(old.root, slot.forgetting)
+    root, keep = limit_windup(old.root, slot.forgetting)
     root, direction, alpha = potter(root, slot.x, keep)
     # The conversion factor γ times |e|² has the noise variance as its mean. Weighting by γ once
     # more drops the first errors, which hold the channel itself.
     conversion = keep / alpha
-    # Decisions fit the noise, so their errors alone would make it look smaller than it is.
-    hidden = slot.excess / size * conversion * slot.weight / (old.freedom + PRIOR_WEIGHT)
+    # Wrong decisions fit y better than the sent symbols do, which biases the noise estimate
+    # downwards. `excess` corrects that.
+    hidden = slot.excess / size * conversion * slot.weight / (old.degrees_of_freedom + PRIOR_WEIGHT)
     weight = conversion * conversion
     if old.colored:
         residual = algebra.plus_outer(old.residual, keep + hidden, error, error, weight)
@@ -192,21 +187,21 @@ def update(old: Channel, slot: Sample) -> Channel:
         algebra.plus_outer(old.h, 1.0, error, direction, 1.0 / alpha),
         root,
         residual,
-        old.freedom * keep + conversion * slot.weight,
+        old.degrees_of_freedom * keep + conversion * slot.weight,
         old.energy * keep_power + norm(slot.y) / size,
         old.count * keep_power + slot.weight,
     )
 
 
 def covariance(setup: Setup, channel: Channel, noise: Number, trace: Number) -> Covariance:
-    """That of y − h·x for the next vector: `noise` plus estimation error, if P has this `trace`."""
+    """The covariance of the next y − h·x: `noise` plus estimation error. `trace` is that of P."""
     growth = 1.0 + trace * (setup.energy / setup.forgetting)
     if not channel.colored:
         return Covariance(None, growth, noise * growth)
     # Fewer than M residuals give a singular matrix, so white noise stands in at first. The
     # inverse of a sample covariance is too large on average, which 1 + M/weight makes up for.
     size = length(channel.h)
-    white = size * exp(channel.freedom * (-2.0 / size))
-    weight = channel.freedom + white
+    white = size * exp(channel.degrees_of_freedom * (-2.0 / size))
+    weight = channel.degrees_of_freedom + white
     factor = growth * (1.0 + size / weight) / weight
     return Covariance(channel.residual, factor, white * noise * factor)

@@ -20,18 +20,21 @@ from .native import tracking
 from .rls import Setup
 from .state import State
 from .tensor import table_two
-from .tensor.packets import narrowed, widened
+from .tensor.packets import to_narrow_tensor, to_wide_pair
 
-Found = tuple[Tensor, Tensor | None]
+# A detector's output, and the symbols of its best path if it has one.
+Detection = tuple[Tensor, Tensor | None]
 
 
-def with_best_path(prepared: Prepared, run: Callable[..., Tensor], prior: Tensor | None) -> Found:
+def with_best_path(
+    prepared: Prepared, run: Callable[..., Tensor], prior: Tensor | None
+) -> Detection:
     """`run(prepared, prior)`, and a second run for the best path, which a kernel has for free."""
     form, output = prepared.form, run(prepared, prior)
     if form.hard and not form.summed:
         return output, None
-    if prior is not None:  # as soft output bounds it
-        prior, limit = ops.clip(prior, -1e30, 1e30), form.behind_decisions().prior_limit
+    if prior is not None:  # bound it as the soft output does
+        prior, limit = ops.clip(prior, -1e30, 1e30), form.before_decision().prior_limit
         top = 0.0 if form.bits else ops.max(prior, axis=-1, keepdims=True)
         prior = ops.clip(prior - top, -limit, limit)
     best = run(prepared.but(form=replace(form, hard=True, summed=False)), prior)
@@ -54,7 +57,7 @@ class Rule:
         if not callable(detector):
             self._detector, self.tensors = detector.but(tensors=[]), detector.tensors
 
-    def bound(self, tensors: Sequence[Tensor]) -> Self:
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         """This rule with other `tensors`."""
         other = copy.copy(self)
         other.tensors = tensors
@@ -67,19 +70,19 @@ class Rule:
     def detect(
         self, setup: Setup, state: State, estimate: ChannelEstimate, y: Tensor, prior: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
-        """The state then, and the `output` for one slot `y` [N,M]."""
+        """Detect one slot `y` [N,M]. Returns the new state, followed by the pair from `output`."""
         h, s = self._channel(setup, estimate)
         return state, *self.output(y, h, s, prior)
 
     def _channel(self, setup: Setup, estimate: ChannelEstimate) -> list[Tensor]:
-        return [narrowed(z, self._dtype) for z in (estimate.h, estimate.s.matrix(setup))]
+        return [to_narrow_tensor(z, self._dtype) for z in (estimate.h, estimate.s.matrix(setup))]
 
-    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Found:
+    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Detection:
         """The detector's output, and the symbols [N,K] of its best path or `None`."""
         return self._detector(y, h, s, prior)
 
     def native(self, setup: Setup, *arrays: np.ndarray) -> tuple[Any, int]:
-        """From the values of `tensors`: a kernel's class for it with its options; a slot's work."""
+        """The rule for a kernel, as (class, options), and its rough operation count per slot."""
         options = self._detector.options(*arrays)
         return (self._in_kernel, options), options.work(setup.num_antennas, setup.num_streams)
 
@@ -87,7 +90,7 @@ class Rule:
 class MBDFRule(Rule):
     """`MBDFDetector`, in an order that its own steps find."""
 
-    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Found:
+    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Detection:
         def run(prepared: Prepared, prior: Tensor | None) -> Tensor:
             return prepared.on_tensors([y, h, s, prior, None], self.tensors)
 
@@ -97,7 +100,7 @@ class MBDFRule(Rule):
 class PublishedRule(Rule):
     """`PublishedMBDFDetector`, with filters that are designed anew from each estimate."""
 
-    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Found:
+    def output(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Detection:
         return self._detector.on_tensors([y, h, s, prior], self.tensors), None
 
 
@@ -120,6 +123,6 @@ class TableTwoRule(PublishedRule):
         self, setup: Setup, state: State, estimate: ChannelEstimate, y: Tensor, prior: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
         order = self._orders(*self._channel(setup, estimate)) if self.unsupported else None
-        given = None if y is None else widened(y), prior, order
-        found = table_two.alternate(self._detector, self.tensors, setup, state, estimate, *given)
-        return *found, None
+        slot = None if y is None else to_wide_pair(y), prior, order
+        result = table_two.alternate(self._detector, self.tensors, setup, state, estimate, *slot)
+        return *result, None

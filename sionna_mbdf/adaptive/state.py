@@ -1,8 +1,8 @@
 """The state of a recursion, and the one tensor [N,size] in which users carry it.
 
 Its rows are the numbers of `State` in order, the real parts of a matrix before the imaginary ones,
-and a format number. Format 1 ended before the monitor. Its sizes are odd and today's even, so
-they cannot be confused.
+and a format number. Format 1 ended before the monitor. Its sizes are odd and those of format 2
+are even, so the size tells them apart.
 """
 
 import math
@@ -18,9 +18,12 @@ from .algebra import Matrix
 from .monitor import ChannelEstimate, DivergenceMonitor
 from .rls import Channel, Sample, Setup
 
+# The format number, which is the last entry of a packed state.
 FORMAT = 2.0
-ADDED_ROWS = 5  # that format 1 lacks
-# Right taps of f are below one. Decisions that repeat themselves could drive them up without end.
+# How many entries a state of format 1 lacks: the monitor's four, and the format number.
+ADDED_ROWS = 5
+# Bound on the taps of the feedback filter f. They are normally below one, but a run of repeated
+# decisions could make them grow without limit.
 TAP_MAX = 1e3
 
 
@@ -46,7 +49,7 @@ class State(NamedTuple):
         """The channel for the next slot."""
         return monitor.estimate(setup, self.channel, self.monitor)
 
-    def reported(self, setup: Setup, for_detector: bool) -> tuple[Matrix, Matrix]:
+    def report(self, setup: Setup, for_detector: bool) -> tuple[Matrix, Matrix]:
         """`h` and `s`: those of `estimate` for a detector in the loop, or else `h` as it is."""
         if for_detector:
             h, s = self.estimate(setup)[:2]
@@ -57,9 +60,9 @@ class State(NamedTuple):
     def after_pilot(self, slot: Sample) -> "State":
         """The state after a slot of known symbols, in place."""
         new = monitor.after_pilot(self.monitor, self.channel, slot)
-        return self._replace(monitor=new).learnt(slot)
+        return self._replace(monitor=new).learn(slot)
 
-    def learnt(self, slot: Sample) -> "State":
+    def learn(self, slot: Sample) -> "State":
         """The state after the updates of RLS, in place."""
         channel, old = rls.update(self.channel, slot), self.correlations
         if old is None:
@@ -68,24 +71,26 @@ class State(NamedTuple):
         power = stop_gradient(channel.power)
         first = (algebra.total(algebra.row_norms(old.root)) == 0.0) & (power > 0.0)
         initial = where(first, sqrt(rls.P_START / where(first, power, 1.0)), 0.0)
-        root, keep = rls.bounded(algebra.plus_diagonal(old.root, initial), slot.forgetting, power)
+        root, keep = rls.limit_windup(
+            algebra.plus_diagonal(old.root, initial), slot.forgetting, power
+        )
         cross = algebra.plus_outer(old.cross, keep, slot.y, slot.x, 1.0)
         new = Correlations(rls.potter(root, slot.y, keep)[0], cross, old.feedback)
         return State(channel, new, self.monitor)
 
     @property
     def plausible(self) -> Number:
-        """Whether a recursion can have left this state, given that it is finite. Zeros are not."""
+        """Whether this finite state can be a result of RLS. A state of zeros cannot."""
         channel = self.channel
         result = algebra.total(algebra.row_norms(channel.root), of=lambda p: cast(p <= 0.0, WIDE))
         result = result == 0.0
-        for value in (channel.freedom, channel.energy, channel.count, channel.squares):
+        for value in (channel.degrees_of_freedom, channel.energy, channel.count, channel.squares):
             result = result & (value >= 0.0)
         return result
 
 
-def laid_out(setup: Setup, take: Callable[..., Any]) -> State:
-    """The state whose parts are, in turn, `take(*shape)`: complex arrays, and real numbers."""
+def lay_out(setup: Setup, take: Callable[..., Any]) -> State:
+    """Build a state by calling `take(*shape)` for each part in turn. No shape is a real number."""
     m, k = setup.num_antennas, setup.num_streams
     h, root, residual = take(m, k), take(k, k), take(m, m) if setup.colored else (take(), take())
     channel, correlations = Channel(h, root, residual, take(), take(), take()), None
@@ -103,5 +108,5 @@ def initial(setup: Setup) -> np.ndarray:
         parts.append(np.zeros((2, *shape) if shape else 1))
         return parts[-1]
 
-    np.fill_diagonal(laid_out(setup, take).channel.root[0], math.sqrt(rls.P_START))
+    np.fill_diagonal(lay_out(setup, take).channel.root[0], math.sqrt(rls.P_START))
     return np.concatenate([*(part.ravel() for part in parts), [FORMAT]])

@@ -17,8 +17,9 @@ from ..mbdf.tensor import linear
 from ..mbdf.tensor.alphabet import Alphabet, Tables, pick_tables
 from ..mbdf.tensor.linear import WIDE, Posterior
 
-# A later sweep divides a stream's belief out again, which a variance of zero would not allow.
-_LEAST_VARIANCE = 1e-6
+# Lower bound on a belief's variance, since a later sweep divides by it.
+_MIN_VARIANCE = 1e-6
+# The weight of a stream's last visit in `_next`. It is so large that errors only break ties.
 _VISITED = 1e30
 
 
@@ -64,9 +65,9 @@ class Real(Pair):
         """Apply a linear function."""
         return Real(function(self.re, *args))
 
-    def stored(self) -> Pair:
-        """See `lanes.stored`."""
-        return self.map(lanes.stored)
+    def materialize(self) -> Pair:
+        """See `lanes.materialize`."""
+        return self.map(lanes.materialize)
 
 
 @step
@@ -110,7 +111,7 @@ def _next(state: _State) -> Tensor:
 
 
 @step
-def _own(state: _State, stream: Tensor) -> tuple[Pair, Tensor, Pair, Tensor]:
+def _of_stream(state: _State, stream: Tensor) -> tuple[Pair, Tensor, Pair, Tensor]:
     """The stream's belief (mean and variance) and its estimate (shift and error)."""
     variance = lanes.pick(state.variances, stream)
     error = ops.maximum(lanes.pick(state.errors, stream), 1e-16 * variance)
@@ -118,7 +119,7 @@ def _own(state: _State, stream: Tensor) -> tuple[Pair, Tensor, Pair, Tensor]:
 
 
 @step
-def _unbiased(mean: Pair, variance: Tensor, shift: Pair, error: Tensor) -> Cavity:
+def _cavity(mean: Pair, variance: Tensor, shift: Pair, error: Tensor) -> Cavity:
     gain, precision = equations.unbiasing(error, variance)
     return Cavity(shift * gain + mean, precision)
 
@@ -132,7 +133,7 @@ def _belief(
     if not soft:
         return alphabet.decide(narrow, tables).point.cast(WIDE), 0.0, 0.0
     point, spread = alphabet.moments(alphabet.logits(narrow, tables))
-    spread = ops.cast(spread + _LEAST_VARIANCE * alphabet.energy, WIDE)
+    spread = ops.cast(spread + _MIN_VARIANCE * alphabet.energy, WIDE)
     spread = spread * (2.0 if isinstance(cavity.centre, Real) else 1.0)
     return point.cast(WIDE), spread, spread / (1.0 + cavity.precision * spread)
 
@@ -148,8 +149,8 @@ def _changes(
 
 @step
 def _coupling(state: _State, stream: Tensor, error: Tensor) -> tuple[Pair, Tensor]:
-    """How all estimates follow that of the stream, and a one in its place."""
-    here = ops.cast(lanes.counting(state.errors) == stream, WIDE)
+    """A[:,k]/A[k,k], by which all estimates follow that of stream k; and the unit vector of k."""
+    here = ops.cast(lanes.row_index(state.errors) == stream, WIDE)
     return state.covariance.pick(stream).conj() * (1.0 / error), here
 
 
@@ -159,8 +160,8 @@ def _visit(
 ) -> _State:
     """Replace the belief about the next stream: a rank-one update."""
     stream = _next(state)
-    mean, variance, shift, error = _own(state, stream)
-    cavity = _unbiased(mean, variance, shift, error)
+    mean, variance, shift, error = _of_stream(state, stream)
+    cavity = _cavity(mean, variance, shift, error)
     point, spread, left = _belief(cavity, alphabet, pick_tables(tables, stream), soft, dtype)
     moved, change = _changes(mean, shift, cavity, point, left)
     column, here = _coupling(state, stream, error)
@@ -177,7 +178,9 @@ def _visit(
     )
 
 
-def _rolled(state: _State, steps: int, alphabet: Alphabet, tables: Tables, dtype: str) -> _State:
+def _visit_in_loop(
+    state: _State, steps: int, alphabet: Alphabet, tables: Tables, dtype: str
+) -> _State:
     """Soft visits of real streams in a loop, which compiles far faster than its unrolled form."""
 
     def flat(state: _State) -> list[Tensor]:
@@ -188,8 +191,8 @@ def _rolled(state: _State, steps: int, alphabet: Alphabet, tables: Tables, dtype
 
     def run(*tensors: Tensor) -> list[Tensor]:
         def visit(old: list[Tensor], number: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-            own = tensors[len(state) :] or None
-            return flat(_visit(nested(old), number, alphabet, own, True, dtype)), []
+            priors = tensors[len(state) :] or None
+            return flat(_visit(nested(old), number, alphabet, priors, True, dtype)), []
 
         numbers = lanes.constant(np.arange(steps) + 1, tensors[0], 0)
         return backend.scan(visit, list(tensors[: len(state)]), numbers, [])[0]
@@ -213,7 +216,7 @@ def cancel(
     means = zero if mean is None else zero + mean
     state = _State(means, shifts, zero, covariance, variance, errors, blank, blank)
     if soft and isinstance(shifts, Real):
-        state = _rolled(state, steps, alphabet, tables, dtype)
+        state = _visit_in_loop(state, steps, alphabet, tables, dtype)
     else:
         for number in range(steps):
             state = _visit(state, number + 1.0, alphabet, tables, soft, dtype)

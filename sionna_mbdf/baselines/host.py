@@ -1,4 +1,4 @@
-"""What the detectors share whose search depends on the data, and so runs on the host."""
+"""The base class of the detectors that search in Numba, on the CPU."""
 
 import functools
 from typing import Any, cast
@@ -19,7 +19,7 @@ from .posterior import likeliest
 
 Array = np.ndarray
 
-_LEAST_VARIANCE = 1e-4
+_MIN_VARIANCE = 1e-4  # of a prior, relative to the constellation's energy
 
 
 def moments(cost: Array, points: Array) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ def moments(cost: Array, points: Array) -> tuple[Array, Array]:
     weights /= weights.sum(axis=2, keepdims=True)
     mean, power = np.einsum("nkq,q->nk", weights, points), np.abs(points) ** 2
     variance = np.einsum("nkq,q->nk", weights, power) - np.abs(mean) ** 2
-    return mean, np.maximum(variance, _LEAST_VARIANCE * power.mean())
+    return mean, np.maximum(variance, _MIN_VARIANCE * power.mean())
 
 
 def _wider(a: Any, b: Any) -> Any:
@@ -74,8 +74,8 @@ class HostDetector(ChannelDetector):
         table = np.full(size, np.nan)
         if valid.any():
             arrays = [np.ascontiguousarray(x[valid]) for x in (gram, matched, cost)]
-            found = self._search(arrays[0], arrays[1], arrays[2], points.astype(complex))
-            table[valid] = np.maximum(found - found.max(axis=2, keepdims=True), -1e30)
+            scores = self._search(arrays[0], arrays[1], arrays[2], points.astype(complex))
+            table[valid] = np.maximum(scores - scores.max(axis=2, keepdims=True), -1e30)
         return table.reshape(*shape, *size[1:]).transpose(3, 2, 0, 1)
 
     def _detect(
@@ -85,7 +85,7 @@ class HostDetector(ChannelDetector):
         gram, matched = linear.statistics(linear.whiten(y, h, s))
         tables, _ = readout.beliefs(alphabet, prior, matched.re)
         points = cast(Cloud, alphabet.factors[0]).points
-        inputs = [points.joined(), gram.joined(), matched.joined()]
+        inputs = [points.to_complex(), gram.to_complex(), matched.to_complex()]
         inputs += tables or []
         sizes = zip(*(ops.shape(x)[-2:] for x in inputs[1:]), strict=True)
         shape = (alphabet.size, self.num_streams, *(functools.reduce(_wider, n) for n in sizes))

@@ -39,10 +39,10 @@ class _LatticeDetector(HostDetector):
         mean, variance = moments(cost, points)
         loading = (0.5 if real else 1.0) / variance
         extended = gram + loading[..., None] * np.eye(self.num_streams)
-        pull = matched + loading * mean - corner * extended.sum(axis=2)
+        rhs = matched + loading * mean - corner * extended.sum(axis=2)
         if real:
-            extended, pull = extended.real + 0j, pull.real + 0j
-        lattice = extended * spacing**2, pull * spacing, grid, self.delta, self._successive
+            extended, rhs = extended.real + 0j, rhs.real + 0j
+        lattice = extended * spacing**2, rhs * spacing, grid, self.delta, self._successive
         soft, summed = not self._readout.hard, self._readout.summed
         return reduction.search(gram, matched, cost, points, *lattice, soft, summed)
 

@@ -88,10 +88,10 @@ def triangulate(
     path, but gives the triangular factor an MMSE detector's diagonal. Returns the streams by
     level (the root is last), R, the target, and each point's penalty [level,Q] from zero.
     """
-    loaded, pull = gram.copy(), matched.copy()
+    loaded, rhs = gram.copy(), matched.copy()
     for k in range(len(gram)):
         loaded[k, k] += loading[k]
-        pull[k] += loading[k] * mean[k]
+        rhs[k] += loading[k] * mean[k]
     order = v_blast(loaded)
     r = cholesky(loaded, order)
     penalty = np.empty(cost.shape)
@@ -102,7 +102,7 @@ def triangulate(
             least = min(least, penalty[level, q])
         for q in range(len(points)):
             penalty[level, q] -= least
-    return order, r, project(r, pull, order), penalty
+    return order, r, project(r, rhs, order), penalty
 
 
 @jit

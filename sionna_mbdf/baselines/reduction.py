@@ -4,8 +4,8 @@ import numpy as np
 
 from .matrices import Array, abs2, add_neighbours, cholesky, jit, project, v_blast, vote
 
-# LLL ends after far fewer steps than this times K², unless rounding makes it cycle.
-_MOST_STEPS = 1000
+# LLL stops after this times K² steps. It needs far fewer, unless rounding makes it cycle.
+_MAX_STEPS = 1000
 
 
 @jit
@@ -21,7 +21,7 @@ def lll(r: Array, target: Array, delta: float) -> Array:
     for i in range(size):
         t[i, i] = 1.0
     k = 1
-    for _ in range(_MOST_STEPS * size * size):
+    for _ in range(_MAX_STEPS * size * size):
         if k >= size:
             break
         for j in range(k - 1, -1, -1):
@@ -62,10 +62,10 @@ def _reduce(gram: Array, matched: Array, delta: float) -> tuple[Array, Array, Ar
     r = cholesky(gram, first)
     target = project(r, matched, first)
     t = lll(r, target, delta)
-    reduced, pull = np.zeros((size, size), np.complex128), np.zeros(size, np.complex128)
+    reduced, rhs = np.zeros((size, size), np.complex128), np.zeros(size, np.complex128)
     for k in range(size):
         for i in range(k, size):
-            pull[i] += r[k, i].conjugate() * target[k]
+            rhs[i] += r[k, i].conjugate() * target[k]
             for j in range(k, size):
                 reduced[i, j] += r[k, i].conjugate() * r[k, j]
     order = v_blast(reduced)
@@ -74,7 +74,7 @@ def _reduce(gram: Array, matched: Array, delta: float) -> tuple[Array, Array, Ar
         for j in range(size):
             basis[first[i], j] = t[i, order[j]]
     r = cholesky(reduced, order)
-    return r, project(r, pull, order), basis
+    return r, project(r, rhs, order), basis
 
 
 @jit
@@ -109,10 +109,10 @@ def _score(symbols: Array, gram: Array, matched: Array, cost: Array, points: Arr
     """The log-posterior of a vector, up to a constant."""
     score = 0.0
     for k in range(len(symbols)):
-        pull = 2 * matched[k]
+        rhs = 2 * matched[k]
         for j in range(len(symbols)):
-            pull -= gram[k, j] * points[symbols[j]]
-        score += (points[symbols[k]].conjugate() * pull).real - cost[k, symbols[k]]
+            rhs -= gram[k, j] * points[symbols[j]]
+        score += (points[symbols[k]].conjugate() * rhs).real - cost[k, symbols[k]]
     return score
 
 

@@ -10,7 +10,7 @@ _TIE = 1e-9
 
 @jit
 def _loading(gram: Array, points: Array) -> Array:
-    """A loading that prunes earlier, and keeps a channel without full rank searchable."""
+    """A diagonal loading [K] of HᴴH. It prunes earlier, and allows a channel without full rank."""
     peak, loading = 1e-100, np.empty(len(gram))
     for point in points:
         peak = max(peak, abs2(point))
@@ -29,13 +29,13 @@ def _tighten(
     hypothesis matters until its extrinsic metric is `clip` behind that of the `best` vector.
     """
     count = classes.max() + 1
-    found, prior = np.empty(count), np.empty(count)
+    best_metric, prior = np.empty(count), np.empty(count)
     for k in range(len(best)):
-        found[:] = np.inf
+        best_metric[:] = np.inf
         prior[:] = np.inf
         for q in range(len(classes)):
             for c in classes[q]:
-                found[c] = min(found[c], -table[k, q])
+                best_metric[c] = min(best_metric[c], -table[k, q])
                 prior[c] = min(prior[c], cost[k, q])
         least = -table[k, best[k]]
         for q in range(len(classes)):
@@ -43,7 +43,7 @@ def _tighten(
             for i in range(classes.shape[1]):
                 c = classes[q, i]
                 cap = least + clip + prior[c] - prior[classes[best[k], i]]
-                radius[k, q] = max(radius[k, q], min(found[c], cap))
+                radius[k, q] = max(radius[k, q], min(best_metric[c], cap))
 
 
 @jit

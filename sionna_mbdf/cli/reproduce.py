@@ -65,9 +65,9 @@ def _select_experiments(names: list[str], only: list[str], skip: list[str]) -> l
     curves = "; ".join(dict.fromkeys(name for e in whole for name in e.contenders))
     for flag, starts in (("--only", only), ("--skip", skip)):
         for start in starts:
-            if not any(e.narrowed([start], []).contenders for e in whole):
+            if not any(e.select_curves([start], []).contenders for e in whole):
                 raise ValueError(f"{flag} must be the start of one of: {curves}; got {start!r}")
-    chosen = [e for e in (e.narrowed(only, skip) for e in whole) if e.contenders]
+    chosen = [e for e in (e.select_curves(only, skip) for e in whole) if e.contenders]
     if not chosen:
         raise ValueError(f"--skip must leave a curve to run, got {skip}")
     return chosen

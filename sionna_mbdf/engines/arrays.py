@@ -23,14 +23,14 @@ _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 
 
 class _NumPy:
-    """NumPy, with what it lacks."""
+    """NumPy's functions, and the few further ones that the algorithms need."""
 
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, getattr(np, name))
         return getattr(self, name)
 
     einsum = staticmethod(functools.partial(np.einsum, optimize=True))
-    weighted_sum = staticmethod(np.einsum)  # for one that is no product of matrices
+    weighted_sum = staticmethod(np.einsum)  # for sums that BLAS would not speed up
     logsumexp = staticmethod(special.logsumexp)
     inv = staticmethod(np.linalg.inv)
 
@@ -68,9 +68,8 @@ class _NumPy:
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         """Eigenvalues λ, none below zero, and V with V·f(λ)·Vᴴ = f(matrix)."""
-        values, vectors = np.linalg.eigh(
-            np.where(np.isfinite(matrix), matrix, 0)
-        )  # NaN would raise
+        matrix = np.where(np.isfinite(matrix), matrix, 0)  # NaN would raise
+        values, vectors = np.linalg.eigh(matrix)
         return np.maximum(values, 0), vectors
 
     def whitened(self, matrix: Array, columns: Array) -> Array:
@@ -205,7 +204,10 @@ def complex_dtype(real: str) -> str:
 
 
 class _SerialBlas:
-    """NumPy's BLAS threads would spin after each small product, and take the kernels' cores."""
+    """A context that limits BLAS to one thread, and which several threads may be in at once.
+
+    BLAS threads busy-wait after each small product, which takes the cores from our kernels.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -244,9 +246,11 @@ def run(
     def native_fn(*arrays: np.ndarray) -> None:
         with _serial_blas(), np.errstate(invalid="ignore", over="ignore"):  # NaN is a valid input
             results = function(*arrays[: len(inputs)])
-        for out, found in zip(arrays[len(inputs) :], results, strict=True):
-            out[...] = found
+        for out, result in zip(arrays[len(inputs) :], results, strict=True):
+            out[...] = result
 
-    found = backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
+    result = (
+        backend.on_host(native_fn, inputs, outputs, tensor_fn) if native else tensor_fn(*inputs)
+    )
     static = ([n if isinstance(n, int) else None for n in shape] for shape, _ in outputs)
-    return list(map(backend.with_shape, found, static))
+    return list(map(backend.with_shape, result, static))

@@ -14,6 +14,7 @@ Number = Any  # a `simd.Value`, a tensor, or a complex number of either engine
 
 
 def _either(name: str, tensor_name: str | None = None) -> Callable[..., Number]:
+    """`simd.<name>` for a kernel's values, and `keras.ops.<tensor_name or name>` for tensors."""
     native = getattr(simd, name)
 
     def function(*operands: Any) -> Number:
@@ -51,10 +52,10 @@ def dense(
 
         def unit(j: simd.Value) -> simd.Value:
             row = start + j * width
-            found = cast(weights[row + len(inputs)], dtype) if bias is None else bias[j]
+            total = cast(weights[row + len(inputs)], dtype) if bias is None else bias[j]
             for i, x in enumerate(inputs):
-                found = found + cast(weights[row + i], dtype) * x
-            return activation(found)
+                total = total + cast(weights[row + i], dtype) * x
+            return activation(total)
 
         return simd.tabulate(count, unit)
     from keras import ops

@@ -124,7 +124,7 @@ class SISOConvDecoder(Layer):
         self._trellis = trellis.Trellis(
             backend.to_numpy(target), backend.to_numpy(output), self._num_outputs
         )
-        self._natively = native_trellis.Decoder(self._trellis)
+        self._native_decoder = native_trellis.Decoder(self._trellis)
 
     @property
     def gen_poly(self) -> tuple[str, ...]:
@@ -174,9 +174,9 @@ class SISOConvDecoder(Layer):
         tensor_fn = functools.partial(trellis.decode, self._trellis, k=k, summed=summed)
         if not engines.use_native(self.engine, coded):
             return tensor_fn(coded, prior)
-        native_fn = functools.partial(self._natively, summed)
+        native_fn = functools.partial(self._native_decoder, summed)
         outputs = [((ops.shape(coded)[0], size), self._rdtype) for size in (k, n)]
-        backward = gradient_fn(native_fn, self._natively.tape_bytes * prior.shape[1])
+        backward = gradient_fn(native_fn, self._native_decoder.tape_bytes * prior.shape[1])
         return backend.on_host(native_fn, [coded, prior], outputs, tensor_fn, backward)
 
     def compute_output_spec(self, llr_ch: Any, llr_a: Any = None) -> tuple[keras.KerasTensor, ...]:

@@ -12,7 +12,9 @@ from ..engines.elementwise import Number, maximum, minimum
 # How many of the weakest inputs each rule reads.
 NUM_INPUTS = {"boxplus-phi": 4, "boxplus": 4, "minsum": 2, "min": 2, "offset-minsum": 2}
 
-_HEIGHT, _SLOPE = 0.63, 0.24  # log(1 + e⁻ˣ) ≈ max(0, height − slope·x)
+# Boxplus uses the approximation log(1 + e⁻ˣ) ≈ max(0, height − slope·x).
+_HEIGHT = 0.63  # its value at x = 0
+_SLOPE = 0.24  # its fall per unit of x
 _OFFSET = 0.5  # as in Sionna's offset min-sum
 
 

@@ -28,7 +28,7 @@ NO_LIMIT = 1e6  # stands for `llr_max=None`
 
 
 def refuse(**options: tuple[Any, Any]) -> None:
-    """Raise for an option of Sionna's whose value, the first of a pair, is not the second."""
+    """Refuse unsupported options of Sionna's. Each is given as (value, the only allowed value)."""
     for name, (value, only) in options.items():
         empty = only is None and isinstance(value, list | tuple) and not value
         if not (empty or (isinstance(value, type(only)) and value == only)):
@@ -69,7 +69,7 @@ def decode(
 
 
 class _Codes:
-    """An encoder, out of sight of Keras, with its tables for each list of redundancy versions."""
+    """An encoder and its tables by redundancy versions, in an object that Keras does not track."""
 
     def __init__(self, encoder: LDPC5GEncoder) -> None:
         self.encoder, self._known = encoder, {(0,): lift(encoder)}
@@ -257,9 +257,9 @@ class LDPC5GDecoder(SionnaDtypes, Layer):
         code, shape = self._codes[versions], self._output_shape(tuple(llr_ch.shape), rv)
         wanted = code.message if self.return_infobits else code.codeword
         llr = ops.reshape(llr_ch, (-1, len(code.tables.sent)))
-        (found,) = decode(code, wanted, options, self.engine, llr)
-        found = ops.reshape(found, (*ops.shape(llr_ch)[: len(shape) - 1], shape[-1]))
-        return ops.stop_gradient(found) if options.hard else found
+        (decoded,) = decode(code, wanted, options, self.engine, llr)
+        decoded = ops.reshape(decoded, (*ops.shape(llr_ch)[: len(shape) - 1], shape[-1]))
+        return ops.stop_gradient(decoded) if options.hard else decoded
 
     def _options(self) -> Options:
         limit = min(self.llr_max or NO_LIMIT, NO_LIMIT)

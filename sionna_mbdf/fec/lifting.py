@@ -34,28 +34,30 @@ class Options(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """Where the LLRs lie in a codeword's memory. An edge is one of the base graph.
+    """Where the LLRs lie in a codeword's memory. Rows, columns and edges are the base graph's.
 
-    A column of Z nodes is kept rotated as the last row that wrote it needs it, and goes on with
-    its first `WIDTH` entries again, so that any `WIDTH` neighbours can be read at once. A row
-    reads it from one buffer and writes it to another. After a whole iteration it is at home.
+    A column holds the LLRs of Z variable nodes. It is stored cyclically shifted, as the last row
+    that wrote it left it, and is followed by a copy of its first `WIDTH` entries. So any `WIDTH`
+    neighbours can be read in one load. A row reads a column from one buffer and writes it to
+    another. Between iterations every column is in its *home* buffer, and those come first.
     """
 
-    z: Any
-    stride: Any  # from one buffer to the next
-    size: Any  # of all buffers; the homes come first
+    z: Any  # the lifting size Z
+    stride: Any  # the distance from one buffer to the next
+    size: Any  # the length of all buffers together
     starts: Any  # [rows+1]: each row's first edge
-    reads: Any  # for each row, each `WIDTH` of its Z checks, and each of its edges
-    at_home: Any  # the same places between iterations
-    writes: Any  # [edges]: the buffer
-    fillers: Any  # [homes]: `CERTAIN` at the filler bits, zero elsewhere
+    reads: Any  # where to load from: for each row, each `WIDTH` of its Z checks, and each edge
+    home_reads: Any  # the same for the home buffers, for the parity check between iterations
+    writes: Any  # [edges]: the start of the buffer that an edge writes
+    fillers: Any  # over the home buffers: `CERTAIN` at the filler bits, zero elsewhere
     sent: Any  # the place of each received LLR
 
 
 class LiftedCode:
-    """Those `rows` of a base graph, as columns and shifts, that are of use for the nodes `sent`.
+    """The decoder's tables for a code of which the variable nodes `sent` are received.
 
-    `first` are further nodes whose LLRs can be asked for, by default the same.
+    `rows` has the columns and shifts of each row of the base graph. Rows whose parity bits were not
+    sent are dropped. `first` are the nodes of the `codeword` output, by default those `sent`.
     """
 
     def __init__(
@@ -64,33 +66,36 @@ class LiftedCode:
         z, first = code.z, sent if first is None else first
         received = np.bincount(np.concatenate([sent, first]) // z, minlength=code.n_ldpc // z)
         rows = [x for i, x in enumerate(rows) if i < CORE_ROWS or received[x[0][-1]]]
-        # Rows with few edges, and few in the punctured columns, tell most at first and go first.
+        # Rows with few edges, and few in the two punctured columns, give the most information in
+        # the first iteration. So they are updated first.
         rows.sort(key=lambda row: (len(row[0]), np.sum(row[0] < 2)))
         starts = np.cumsum([0, *(len(row[0]) for row in rows)])
         columns, shifts = np.concatenate(rows, axis=1)
         checks = np.arange(0, z, WIDTH)[:, None]
         stride, used = checks.size * WIDTH + WIDTH, np.unique(columns)
 
-        before, writes, home = (np.zeros(len(columns), int) for _ in range(3))
+        previous_edge, writes, last_edge = (np.zeros(len(columns), int) for _ in range(3))
         places, num_buffers = np.zeros((code.n_ldpc // z, z), int), len(used)
         for i, column in enumerate(used):
             edges = np.flatnonzero(columns == column)
-            before[edges], home[edges] = np.roll(edges, 1), edges[-1]
+            previous_edge[edges], last_edge[edges] = np.roll(edges, 1), edges[-1]
             # Two buffers take turns, and a third closes a cycle of odd length.
-            own = np.where(np.arange(len(edges))[::-1] % 2, num_buffers, i)
+            buffers = np.where(np.arange(len(edges))[::-1] % 2, num_buffers, i)
             if len(edges) > 1 and len(edges) % 2:
-                own[0] = num_buffers + 1
-            writes[edges], num_buffers = own * stride, max(num_buffers, own.max() + 1)
+                buffers[0] = num_buffers + 1
+            writes[edges], num_buffers = buffers * stride, max(num_buffers, buffers.max() + 1)
             places[column] = i * stride + (np.arange(z) - shifts[edges[-1]]) % z
 
         def windows(source: np.ndarray) -> np.ndarray:
-            found = writes[source] + (checks + shifts - shifts[source]) % z
-            return np.concatenate([x.ravel() for x in np.split(found, starts[1:-1], axis=1)])
+            offsets = writes[source] + (checks + shifts - shifts[source]) % z
+            return np.concatenate([x.ravel() for x in np.split(offsets, starts[1:-1], axis=1)])
 
         fillers = np.zeros(len(used) * stride, np.float32)
         fillers[places.ravel()[code.k : code.k_ldpc]] = CERTAIN
         sizes = np.array([z, stride, num_buffers * stride], np.int64)
-        rest = (x.astype(np.int32) for x in (starts, windows(before), windows(home), writes))
+        rest = (
+            x.astype(np.int32) for x in (starts, windows(previous_edge), windows(last_edge), writes)
+        )
         self.tables = Tables._make([*sizes, *rest, fillers, places.ravel()[sent].astype(np.int32)])
         self.message = places.ravel()[: code.k].astype(np.int32)  # the information bits' places
         self.codeword = places.ravel()[first].astype(np.int32)  # the places of `first`

@@ -10,8 +10,8 @@ from ..engines.tensor import lanes
 def columns(x: Tensor, index: np.ndarray) -> Tensor:
     """`x[..., index]`, by way of a matrix, on which PyTorch is several times as fast."""
     places = lanes.constant(index.ravel(), x, 0, "int32")
-    found = ops.take(ops.reshape(x, (-1, x.shape[-1])), places, axis=1)
-    return ops.reshape(found, (*ops.shape(x)[:-1], *index.shape))
+    taken = ops.take(ops.reshape(x, (-1, x.shape[-1])), places, axis=1)
+    return ops.reshape(taken, (*ops.shape(x)[:-1], *index.shape))
 
 
 def rows(x: Tensor, index: Tensor) -> Tensor:

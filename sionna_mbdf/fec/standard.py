@@ -17,8 +17,8 @@ BLOCK_CRC_LENGTH = 24  # of each code block, if there are several
 
 _MODULATION_ORDERS = (1, 2, 4, 6, 8, 10)
 _MAX_LAYERS = 4  # of one transport block
-_MAX_ELEMENTS = 156  # that count in a resource block
-_MAX_PRBS = 275
+_MAX_ELEMENTS = 156  # the most resource elements per resource block that count towards its size
+_MAX_PRBS = 275  # the widest carrier of the standard
 
 # TS 38.214 Table 5.1.3.2-1
 _SMALL_SIZES = (

@@ -26,7 +26,7 @@ from .transport_block import TransportBlock
 
 
 class _Parts:
-    """The encoder and the tables, out of sight of Keras. Those for tensors are built on demand."""
+    """The encoder and its tables, in an object that Keras does not track."""
 
     def __init__(self, encoder: TBEncoder | None, block: TransportBlock) -> None:
         self.encoder, self.block, self._known = encoder, block, dict[int, Segmentation]()
@@ -215,8 +215,8 @@ class TBDecoder(SionnaDtypes, Layer):
         which have no bound, and the extrinsic ones: those less the input, clipped to ±20.
         """
         if not isinstance(llr, np.ndarray) or llr.dtype not in (np.float32, np.float64):
-            found = getattr(llr, "dtype", type(llr).__name__)
-            raise TypeError(f"llr must be a NumPy array of float32 or float64, got {found}")
+            kind = getattr(llr, "dtype", type(llr).__name__)
+            raise TypeError(f"llr must be a NumPy array of float32 or float64, got {kind}")
         versions, block, batch = self._versions_of(llr.shape, rv), self._code.block, llr.shape[:2]
         bits, holds = np.empty((*batch, block.k), llr.dtype), np.empty(batch, bool)
         llrs = np.empty((2, *llr.shape), llr.dtype) if soft else None

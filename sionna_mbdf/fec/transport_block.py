@@ -67,9 +67,9 @@ class TransportBlock:
             sent = self.code.select_bits(self.longest, rv)
             lifted = LiftedCode(self.code, self.code.rows(), sent.ravel())
             places = np.zeros((2, *sent.shape), np.int32)
-            for own, length in zip(places, self.lengths[[0, -1]], strict=True):
+            for of_length, length in zip(places, self.lengths[[0, -1]], strict=True):
                 order = standard.interleave(length, self.num_bits_per_symbol)
-                own[:, :length] = lifted.tables.sent.reshape(sent.shape)[:, order]
+                of_length[:, :length] = lifted.tables.sent.reshape(sent.shape)[:, order]
             starts = np.concatenate([[0], np.cumsum(self.lengths)])
             remainders = np.concatenate([self.remainders[::-1], np.zeros(WIDTH, np.int32)])
             layout = Layout(self.signs, starts, places, lifted.message[: self.share], remainders)
@@ -88,8 +88,8 @@ class TransportBlock:
 
     def check_transmitters(self, shape: Sequence[int | None]) -> None:
         """Refuse codewords [...,n] that lack an axis for the several transmitters."""
-        found = next((size for size in shape[-2::-1] if size != 1), 1)
-        if self.num_tx > 1 and found not in (self.num_tx, None):
+        num_tx = next((size for size in shape[-2::-1] if size != 1), 1)
+        if self.num_tx > 1 and num_tx not in (self.num_tx, None):
             raise ValueError(
                 f"the decoder's num_tx={self.num_tx} needs codewords of shape "
                 f"[...,{self.num_tx},{shape[-1]}], got {list(shape)}"
@@ -126,27 +126,29 @@ def of_encoder(encoder: Any) -> TransportBlock:
 
 
 def _for_each_user(name: str, value: Any, most: int) -> list[int]:
-    listed = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) == 1
-    return [checks.count(name, as_number(x), most, least=0) for x in (value if listed else [value])]
+    is_list = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) == 1
+    return [
+        checks.count(name, as_number(x), most, least=0) for x in (value if is_list else [value])
+    ]
 
 
 def check_grant(grant: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `TBDecoder.from_standard`, each checked and in a form that JSON can hold."""
     names = "target_coderate", "num_bits_per_symbol", "num_layers"
-    found: dict[str, Any] = dict(
+    checked: dict[str, Any] = dict(
         zip(names, standard.check_mcs(*(grant[x] for x in names)), strict=True)
     )
     for name in ("tb_size", "num_coded_bits"):
-        found[name] = checks.count(name, as_number(grant[name]), MAX_BITS)
+        checked[name] = checks.count(name, as_number(grant[name]), MAX_BITS)
     for name, most in (("n_rnti", 2**16 - 1), ("n_id", 2**10 - 1)):
-        found[name] = _for_each_user(name, grant[name], most)
-    if not 0 < len(found["n_rnti"]) == len(found["n_id"]):
+        checked[name] = _for_each_user(name, grant[name], most)
+    if not 0 < len(checked["n_rnti"]) == len(checked["n_id"]):
         raise ValueError(
             "n_rnti and n_id must both have one entry for each user, got "
             f"{grant['n_rnti']!r} and {grant['n_id']!r}"
         )
     size = as_number(grant["buffer_size"])
-    return found | {
+    return checked | {
         "use_scrambler": checks.flag("use_scrambler", grant["use_scrambler"]),
         "buffer_size": size if size is None else checks.count("buffer_size", size, why="or None"),
     }

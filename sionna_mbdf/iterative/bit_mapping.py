@@ -14,9 +14,9 @@ from .interleavers import Interleaving
 from .puncturing import Puncturing
 
 
-def for_each(name: str, value: Any, count: int, listed: bool) -> list[Any]:
-    """An option for each of `count` decoders, from one for all or, if `listed`, from a list."""
-    if not listed:
+def for_each(name: str, value: Any, count: int, is_list: bool) -> list[Any]:
+    """An option for each of `count` decoders, from one for all or, if `is_list`, from a list."""
+    if not is_list:
         return [value] * count
     if len(value) != count:
         raise ValueError(

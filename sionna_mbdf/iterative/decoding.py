@@ -22,7 +22,7 @@ def overrides(block: Any, base: type) -> list[str]:
 
 
 def refuse_own_call(block: Any, base: type) -> None:
-    """The receiver takes this kind of decoder apart, so it would bypass the user's `call`."""
+    """Refuse a subclass with its own `call`, which the receiver would bypass."""
     for name in set(overrides(block, base)) & {"__call__", "call", "forward"}:
         raise TypeError(
             f"decoder must not override {base.__name__}.{name}, which the receiver does not "
@@ -34,9 +34,9 @@ class DecoderAdapter:
     """A decoder with the state that it keeps from one iteration to the next."""
 
     iterates = True
-    self_contained = True  # whether it reads no tensor besides its inputs and Keras weights
+    reads_only_weights = True  # whether it reads no tensor besides its inputs and Keras weights
     length: int | None = None  # of a codeword, if the code fixes it
-    bits_per_step = 1  # of a trellis; the length of a codeword is a multiple of it
+    bits_per_step = 1  # the coded bits in one step of a trellis; they divide a codeword's length
     has_crc = False  # whether the output has one more column, which is 1 where the CRC holds
     _k: int
 
@@ -56,7 +56,7 @@ class DecoderAdapter:
             f"rv needs an LDPC5GDecoder with harq_mode=True or fec.TBDecoder, got a {kind}"
         )
 
-    def finished(self, state: State) -> Tensor | None:
+    def decoded_mask(self, state: State) -> Tensor | None:
         """Ones for the codewords that are decoded and zeros for the others, if it can tell."""
         return None
 
@@ -77,7 +77,7 @@ class Convolutional(DecoderAdapter):
     def __init__(self, decoder: Any, iterates: bool) -> None:
         super().__init__(decoder)
         self.iterates, self.bits_per_step = iterates, len(decoder.gen_poly)
-        self.self_contained = type(decoder) in (SISOConvDecoder, ViterbiDecoder, BCJRDecoder)
+        self.reads_only_weights = type(decoder) in (SISOConvDecoder, ViterbiDecoder, BCJRDecoder)
         self._tail = len(decoder.gen_poly[0]) - 1 if decoder.terminate else 0
 
     def num_output_bits(self, words: Sequence[int | None], name: str) -> int:
@@ -88,6 +88,6 @@ class Convolutional(DecoderAdapter):
         self, llr: Tensor, state: State, first: Tensor, engine: str
     ) -> tuple[Tensor, Tensor, State]:
         """Decode afresh: the trellis has no state to keep."""
-        found = self.block(llr)
-        info, extrinsic = found if self.iterates else (found, ops.zeros_like(llr))
+        decoded = self.block(llr)
+        info, extrinsic = decoded if self.iterates else (decoded, ops.zeros_like(llr))
         return info, extrinsic, state

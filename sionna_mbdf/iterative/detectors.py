@@ -27,7 +27,8 @@ from ..layers.modulation import MAX_BITS
 from ..ofdm.base import _GridDetector
 from . import groups
 
-_SIONNAS = (mimo.MMSEPICDetector, mimo.MaximumLikelihoodDetector)
+# Sionna's detectors that take a prior.
+_SIONNA_DETECTORS = (mimo.MMSEPICDetector, mimo.MaximumLikelihoodDetector)
 
 
 def _refusal(detector: Any) -> TypeError:
@@ -45,21 +46,21 @@ def _settings(detector: Any) -> dict[str, Any]:
     return sionna_blocks.detector_settings(detector) | {"extrinsic": extrinsic}
 
 
-def _num_bits(given: Any, shown: Any) -> int | tuple[int, ...]:
+def _num_bits(argument: Any, of_detector: Any) -> int | tuple[int, ...]:
     """The bits per symbol: one number, or one for each stream or transmitter."""
     name = "num_bits_per_symbol (needed if the detector does not show it)"
 
-    def checked(value: Any) -> int | tuple[int, ...]:
+    def check_bits(value: Any) -> int | tuple[int, ...]:
         if isinstance(value, list | tuple) and value:
             return tuple(checks.count(name, m, MAX_BITS) for m in value)
         return checks.count(name, value, MAX_BITS)
 
-    found = checked(shown if given is None else given)
-    if shown is not None and found != checked(shown):
+    num_bits = check_bits(of_detector if argument is None else argument)
+    if of_detector is not None and num_bits != check_bits(of_detector):
         raise ValueError(
-            f"num_bits_per_symbol must be None or the detector's, {shown}, got {given}"
+            f"num_bits_per_symbol must be None or the detector's, {of_detector}, got {argument}"
         )
-    return found
+    return num_bits
 
 
 class DetectorAdapter:
@@ -83,28 +84,28 @@ class DetectorAdapter:
         self._ranks = (2, 2) if "pilots" in self.names else (2, 3, 3)  # without the batch axes
         self._position = required.index("prior") if self.needs_prior else None
 
-        own = _settings(inner)
+        settings = _settings(inner)
         if isinstance(detector, _GridDetector):
-            own["num_bits_per_symbol"] = detector.num_bits_per_symbol
+            settings["num_bits_per_symbol"] = detector.num_bits_per_symbol
         for name, allowed in {"output": "bit", "hard_out": False, "return_state": False}.items():
-            if own.get(name, allowed) != allowed:
-                raise ValueError(f"detector must have {name}={allowed!r}, got {own[name]!r}")
-        self.num_bits = _num_bits(num_bits, own.get("num_bits_per_symbol"))
+            if settings.get(name, allowed) != allowed:
+                raise ValueError(f"detector must have {name}={allowed!r}, got {settings[name]!r}")
+        self.num_bits = _num_bits(num_bits, settings.get("num_bits_per_symbol"))
         # The number of streams or, on a grid, of transmitters, if the detector shows it.
-        self.num_senders = own.get("num_streams")
+        self.num_senders = settings.get("num_streams")
         if isinstance(self.num_bits, tuple):
             self.num_senders = len(self.num_bits)
         self._width = int(np.max(self.num_bits))
-        extrinsic = own["extrinsic"] if extrinsic is None else extrinsic
+        extrinsic = settings["extrinsic"] if extrinsic is None else extrinsic
         self.extrinsic = checks.flag("detector_is_extrinsic", extrinsic)
         # Whether it reads no tensor besides its inputs and Keras weights. Custom points may be
         # trainable, and foreign code may read anything.
-        known = isinstance(inner, Detector) or type(inner) in _SIONNAS
+        known = isinstance(inner, Detector) or type(inner) in _SIONNA_DETECTORS
+        kinds = keras.tree.flatten(settings.get("constellation_type"))
+        self.reads_only_weights = known and all(kind in ("qam", "pam") for kind in kinds)
         self.engine = inner.engine if isinstance(inner, MBDFDetector) else "tensor"
-        # Whether it is known to take any part of a batch, an empty one too.
+        # Whether decoded frames can be left out: it takes any batch size, even zero.
         self.skips_frames = isinstance(detector, Layer) and options.is_ours(function)
-        kinds = keras.tree.flatten(own.get("constellation_type"))
-        self.self_contained = known and all(kind in ("qam", "pam") for kind in kinds)
 
     @property
     def why_no_prior(self) -> str:
@@ -203,8 +204,8 @@ class _OnGrid(DetectorAdapter):
         else:
             users = groups.Separate(self.num_bits, groups.TRANSMITTERS)
             priors = None if prior is None else [self._by_stream(x) for x in users.split(prior)]
-            found = zip(super()._detect(inputs, priors), self.num_bits, strict=True)
-            llr = users.join([self._by_symbol(x, 1, m) for x, m in found])
+            by_user = zip(super()._detect(inputs, priors), self.num_bits, strict=True)
+            llr = users.join([self._by_symbol(x, 1, m) for x, m in by_user])
         return backend.with_shape(llr, self.shape(inputs))
 
     def _by_stream(self, llr: Tensor) -> Tensor:

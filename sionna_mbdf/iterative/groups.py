@@ -15,7 +15,8 @@ from ..fec.selection import Selection, padded
 
 Shape = tuple[Any, ...]
 
-STREAMS, TRANSMITTERS = -2, -4
+STREAMS = -2  # the axis K of the LLRs
+TRANSMITTERS = -4  # on an OFDM grid, the axis before T
 
 
 def check_count(num_decoders: int, count: int, axis: int) -> None:
@@ -29,9 +30,9 @@ def check_count(num_decoders: int, count: int, axis: int) -> None:
 
 
 class StreamGroups:
-    """A single group with everything."""
+    """All streams as a single group, for one decoder. The subclasses split them otherwise."""
 
-    listed = False  # whether the receiver returns a list
+    returns_list = False  # whether the receiver returns a list
 
     def __init__(self, num_bits: Sequence[int]) -> None:
         self.num_bits = tuple(num_bits)
@@ -52,7 +53,7 @@ class StreamGroups:
 class Separate(StreamGroups):
     """One group for each stream or transmitter, with `num_bits[i]` bits per symbol."""
 
-    listed = True
+    returns_list = True
 
     def __init__(self, num_bits: Sequence[int], axis: int) -> None:
         super().__init__(num_bits)
@@ -79,7 +80,7 @@ class Packed(StreamGroups):
     def __init__(self, num_bits: Sequence[int]) -> None:
         super().__init__([sum(num_bits)])
         used = np.arange(max(num_bits)) < np.array(num_bits)[:, None]
-        self._used, self._own = Selection(np.flatnonzero(used), used.size), used.shape
+        self._used, self._mask_shape = Selection(np.flatnonzero(used), used.size), used.shape
 
     def shapes(self, shape: Shape) -> list[Shape]:
         """[...,T,1,all bits of a vector]."""
@@ -87,9 +88,11 @@ class Packed(StreamGroups):
 
     def split(self, llr: Tensor) -> list[Tensor]:
         """The used places of `llr`."""
-        streams, bits = self._own
+        streams, bits = self._mask_shape
         return [self._used.pick(ops.reshape(llr, (*ops.shape(llr)[:-2], 1, streams * bits)))]
 
     def join(self, groups: Sequence[Tensor]) -> Tensor:
         """Undo `split`."""
-        return ops.reshape(self._used.spread(groups[0]), (*ops.shape(groups[0])[:-2], *self._own))
+        return ops.reshape(
+            self._used.spread(groups[0]), (*ops.shape(groups[0])[:-2], *self._mask_shape)
+        )

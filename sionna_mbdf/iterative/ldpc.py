@@ -15,7 +15,7 @@ from ..engines import simd
 from ..engines.tensor import lanes
 from ..fec.ldpc import decode, redundancy_versions
 from ..fec.lifting import LiftedCode, sent_nodes
-from ..fec.native import MOST_TAPE_BYTES
+from ..fec.native import MAX_TAPE_BYTES
 from ..fec.native import ldpc as native
 from ..fec.selection import Selection, columns
 from ..fec.tensor.layered import decide
@@ -23,7 +23,7 @@ from ..layers import engine as engines
 from .decoding import DecoderAdapter, State, overrides, refuse_own_call
 
 _CERTAIN = 1e4  # what Sionna gives the filler bits of a decoder without a limit on its LLRs
-_UNLIMITED = 1e30
+_NO_LIMIT = 1e30  # stands for `llr_max=None` in the kernel
 
 
 class LayeredLDPC(DecoderAdapter):
@@ -43,7 +43,7 @@ class LayeredLDPC(DecoderAdapter):
         versions = redundancy_versions(rv, self.block.harq_mode)
         return LayeredLDPC(self.block, self.block._codes[versions])
 
-    def finished(self, state: State) -> Tensor:
+    def decoded_mask(self, state: State) -> Tensor:
         """See `DecoderAdapter`."""
         return state[-1]
 
@@ -58,8 +58,8 @@ class LayeredLDPC(DecoderAdapter):
         """Go on with new channel LLRs."""
         options, rows = self.block._options(), ops.reshape(llr, (-1, self.length))
         soft, limit = options._replace(hard=False), options.limit
-        found, *state = decode(self._code, self._wanted, soft, self.block.engine, rows, *state)
-        info, coded = found[:, : self._k], found[:, self._k :]
+        posterior, *state = decode(self._code, self._wanted, soft, self.block.engine, rows, *state)
+        info, coded = posterior[:, : self._k], posterior[:, self._k :]
         info = decide(info) if options.hard else ops.clip(info, -limit, limit)
         extrinsic = coded - ops.clip(rows, -limit, limit)
         extrinsic = ops.where(state[-1] > 0, ops.sign(ops.stop_gradient(coded)) * limit, extrinsic)
@@ -80,7 +80,7 @@ class SionnaLDPC(DecoderAdapter):
         super().__init__(decoder)
         self._rule = None if overrides(decoder, base) else sionna_ldpc.rule(decoder)
         schedule = sionna_ldpc.schedule(decoder)
-        self.self_contained, self._flooding = self._rule is not None, schedule is None
+        self.reads_only_weights, self._flooding = self._rule is not None, schedule is None
         matrix = sparse.csr_matrix(decoder.pcm != 0).sorted_indices()
         self._variables, self._graph = matrix.indices, native.graph(matrix, schedule)
         # A plain decoder knows no message: like Sionna's own call, it returns the codeword.
@@ -112,10 +112,10 @@ class SionnaLDPC(DecoderAdapter):
         nodes = self._sent.spread(ops.reshape(llr, (-1, self.length)))
         nodes = ops.clip(nodes, -limit, limit) - lanes.constant(limit * self._fillers, llr, 0)
         messages = ops.where(first, columns(nodes, self._variables), state[0])
-        found, *state = self._propagate(nodes, [messages, *state[1:]], engine)
-        info = ops.reshape(found[:, : self._k], (*ops.shape(llr)[:-1], self._k))
+        posterior, *state = self._propagate(nodes, [messages, *state[1:]], engine)
+        info = ops.reshape(posterior[:, : self._k], (*ops.shape(llr)[:-1], self._k))
         info = decide(info) if sionna_ldpc.hard_out(self.block) else info
-        return info, ops.reshape(self._sent.pick(found), ops.shape(llr)) - llr, state
+        return info, ops.reshape(self._sent.pick(posterior), ops.shape(llr)) - llr, state
 
     def _propagate(self, nodes: Tensor, messages: State, engine: str) -> list[Tensor]:
         decoder = copy.copy(self.block)  # a gradient is traced later, and must see these options
@@ -124,18 +124,20 @@ class SionnaLDPC(DecoderAdapter):
         def tensor_fn(rounds: int, llr: Tensor, *old: Tensor) -> list[Tensor]:
             return sionna_ldpc.resume(decoder, rounds, llr, old)
 
-        yours = (
+        why_not_native = (
             None if self._rule else "the decoder has callbacks, node updates or methods of yours"
         )
-        if not engines.use_native(engine, nodes, yours):
+        if not engines.use_native(engine, nodes, why_not_native):
             return tensor_fn(total, nodes, *messages)
-        limit = _UNLIMITED if decoder.llr_max is None else float(decoder.llr_max)
+        limit = _NO_LIMIT if decoder.llr_max is None else float(decoder.llr_max)
         count = ops.shape(nodes)[0]
         outputs = [((count, x.shape[1]), backend.dtype_of(x)) for x in (nodes, *messages)]
         # A long code runs a few rounds at a time, which bounds the tape of the backward pass.
-        most = max(MOST_TAPE_BYTES // native.tape_bytes(self._graph), 1)
+        most = max(MAX_TAPE_BYTES // native.tape_bytes(self._graph), 1)
         for rounds in [min(most, total - done) for done in range(0, total or 1, most)]:
             native_fn = functools.partial(native.propagate, self._graph, self._rule, rounds, limit)
             functions = functools.partial(tensor_fn, rounds), simd.gradient_of(native_fn)
-            found, *messages = backend.on_host(native_fn, [nodes, *messages], outputs, *functions)
-        return [found, *messages]
+            posterior, *messages = backend.on_host(
+                native_fn, [nodes, *messages], outputs, *functions
+            )
+        return [posterior, *messages]

@@ -16,13 +16,15 @@ from .groups import Shape
 from .plan import ReceiverPlan
 from .schedule import Schedule
 
-_MOST_UNROLLED = 8
+# Up to this many iterations of native kernels are unrolled; see `Loop._unrolls`.
+_MAX_UNROLLED = 8
 
 
 class Loop:
-    """The state is the detector's prior, followed by what each decoder keeps.
+    """Runs the detector and the decoders in turn. `shapes` are those of each decoder's bits.
 
-    An iteration's output has the outputs of all decoders side by side, whose bits have `shapes`.
+    The loop's state is the detector's prior, followed by the states of the decoders. An iteration's
+    output joins the outputs of all decoders along the last axis.
     """
 
     def __init__(
@@ -40,22 +42,25 @@ class Loop:
         shape, static = (plan.detector.shape(inputs, dynamic) for dynamic in (True, False))
         state = [backend.with_shape(ops.zeros(shape, self._dtype), static)]
         parts = plan.mappings, plan.groups.split(state[0]), plan.groups.shapes(shape)
-        for mapping, group, own in zip(*parts, strict=True):
-            memory = mapping.decoder.start(mapping.to_decoder(group, own, interleaved=False))
+        for mapping, group, group_shape in zip(*parts, strict=True):
+            memory = mapping.decoder.start(
+                mapping.to_decoder(group, group_shape, interleaved=False)
+            )
             self._structure.append(list(range(len(state), len(state) + len(memory))))
             state += memory
         return state
 
-    def _unfinished(self, state: Sequence[Tensor]) -> Tensor | None:
-        """Which entries of the first batch axis have a codeword left, if others can be skipped.
+    def _undecoded_frames(self, state: Sequence[Tensor]) -> Tensor | None:
+        """A mask of the frames (the first batch axis) that still have an undecoded codeword.
 
-        They cannot where sizes must not depend on values: under XLA, in an export, off the CPU.
+        It is `None` if all frames must be detected. That is always so where a shape must not depend
+        on values: under XLA, in an export, and on a GPU.
         """
         plan, prior = self._plan, state[0]
         parts = zip(plan.mappings, self._structure, strict=True)
-        flags = [x.decoder.finished([state[i] for i in places]) for x, places in parts]
-        able = plan.detector.skips_frames and len(prior.shape) > 3 and 0 not in prior.shape
-        if not able or any(x is None for x in flags):
+        flags = [x.decoder.decoded_mask([state[i] for i in places]) for x, places in parts]
+        can_skip = plan.detector.skips_frames and len(prior.shape) > 3 and 0 not in prior.shape
+        if not can_skip or any(x is None for x in flags):
             return None
         if prior.shape[0] == 1 or backend.under_xla() or backend.host_obstacle(prior):
             return None
@@ -69,12 +74,12 @@ class Loop:
         detector, prior = self._plan.detector, state[0]
         if self._plan.options["num_iter"] == 1:
             return detector(inputs, prior if detector.needs_prior else None)
-        if (left := self._unfinished(state)) is None:
+        if (left := self._undecoded_frames(state)) is None:
             return detector(inputs, prior)
         index, ones = ops.cast(ops.nonzero(left)[0], "int32"), ops.cast(left, "int32")
-        found = detector(detector.frames(inputs, index), rows(prior, index))
-        found = ops.concatenate([ops.zeros_like(prior[:1]), found])
-        return backend.with_shape(rows(found, ops.cumsum(ones) * ones), prior.shape)
+        llr = detector(detector.frames(inputs, index), rows(prior, index))
+        llr = ops.concatenate([ops.zeros_like(prior[:1]), llr])
+        return backend.with_shape(rows(llr, ops.cumsum(ones) * ones), prior.shape)
 
     def _step(self, index: Tensor, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
         """One iteration: its output, then the new state."""
@@ -84,34 +89,35 @@ class Loop:
             detected = self._detect(state, inputs)
         groups = plan.groups.split(detected), plan.groups.shapes(shape), self._structure
         outputs, priors, memories, first = [], [], [], ops.equal(index, 0)
-        for mapping, group, own, places in zip(plan.mappings, *groups, strict=True):
-            llr, memory = mapping.to_decoder(group, own), [state[i] for i in places]
+        for mapping, group, group_shape, places in zip(plan.mappings, *groups, strict=True):
+            llr, memory = mapping.to_decoder(group, group_shape), [state[i] for i in places]
             output, feedback, memory = mapping.decoder.step(llr, memory, first, options["engine"])
             feedback = feedback + llr if options["feedback"] == "posterior" else feedback
             feedback = feedback if factor is None else feedback * factor
             feedback = ops.clip(feedback, -options["prior_clip"], options["prior_clip"])
             outputs.append(output)
-            priors.append(mapping.to_detector(feedback, own))
+            priors.append(mapping.to_detector(feedback, group_shape))
             memories += memory
         output = backend.with_shape(ops.concatenate(outputs, axis=-1), self._shape)
         return [output, backend.with_shape(plan.groups.join(priors), static), *memories]
 
     def _unrolls(self, like: Tensor) -> bool:
-        """Whether the iterations are a few kernel calls, which compile fast one by one.
+        """Whether to unroll the iterations: if they are few kernel calls, which compile quickly.
 
-        The gradient of a TensorFlow loop is for all inputs, and under XLA runs it twice more.
+        That speeds up training. A TensorFlow loop computes gradients for all its inputs, needed or
+        not, and under XLA it runs twice more to do so.
         """
         plan, options = self._plan, self._plan.options
         decoders = (getattr(x.decoder.block, "engine", options["engine"]) for x in plan.mappings)
         native = "tensor" not in (plan.detector.engine, *decoders)
-        return native and options["num_iter"] <= _MOST_UNROLLED and not backend.host_obstacle(like)
+        return native and options["num_iter"] <= _MAX_UNROLLED and not backend.host_obstacle(like)
 
     def run(self, inputs: Sequence[Tensor], weights: Sequence[keras.Variable]) -> Tensor:
         """The outputs of all iterations, along a new first axis."""
         state, count = self._start(inputs), self._plan.options["num_iter"]
         indices = lanes.constant(np.arange(count), state[0], 0, "int32")
-        # A recomputed loop would hide from the gradient whatever else its parts read.
-        if count == 1 or not self._plan.self_contained or self._unrolls(state[0]):
+        # `scan_recomputed` passes gradients only to inputs and Keras weights.
+        if count == 1 or not self._plan.reads_only_weights or self._unrolls(state[0]):
             outputs = []
             for i in range(count):
                 output, *state = self._step(indices[i], state, inputs)

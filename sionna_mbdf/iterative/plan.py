@@ -11,6 +11,7 @@ from . import groups
 from .bit_mapping import BitMapping, for_each
 from .decoding import DecoderAdapter
 from .detectors import DetectorAdapter
+from .groups import Shape
 from .puncturing import Puncturing
 from .transport_blocks import TransportBlocks
 
@@ -18,7 +19,7 @@ MAX_ITERATIONS = 1000
 
 
 def is_nested(value: Any) -> bool:
-    """Whether `value` is a list of anything but numbers."""
+    """Whether `value` is a list or tuple that holds something other than numbers."""
     if not isinstance(value, list | tuple):
         return False
     return not all(isinstance(x, numbers.Number) or getattr(x, "shape", None) == () for x in value)
@@ -32,42 +33,50 @@ def _is_matrix(value: Sequence[Any], codes: Sequence[DecoderAdapter]) -> bool:
 
 
 class ReceiverPlan:
-    """`options` holds the checked options in the form in which they are saved.
+    """The parts of a receiver, its checked `options`, and one `BitMapping` for each decoder.
 
-    `decoders` and `interleavers` are single objects or lists, as the user gave their blocks.
+    `options` has the form in which it is saved. `decoders` and `interleavers` are single adapters
+    or lists of them, as the user gave their blocks.
     """
 
-    def __init__(self, detector: DetectorAdapter, decoders: Any, interleavers: Any, **given: Any):
+    def __init__(
+        self, detector: DetectorAdapter, decoders: Any, interleavers: Any, **arguments: Any
+    ):
         self.detector, self.decoders, self.interleavers = detector, decoders, interleavers
-        listed = isinstance(decoders, list)
-        distinct = decoders if listed else [decoders]
+        is_list = isinstance(decoders, list)
+        distinct = decoders if is_list else [decoders]
         self.options: dict[str, Any] = {
-            "num_iter": self._num_iter(given["num_iter"], distinct),
-            "codewords": self._codewords(given["codewords"], distinct, listed),
-            "return_all": checks.flag("return_all", given["return_all"]),
-            "return_tb_crc_status": self._crc(given["return_tb_crc_status"], distinct),
-            "feedback": checks.option("feedback", given["feedback"], ("extrinsic", "posterior")),
-            "prior_clip": checks.number("prior_clip", given["prior_clip"], 0, above=True),
-            "engine": engine.checked(given["engine"]),
+            "num_iter": self._num_iter(arguments["num_iter"], distinct),
+            "codewords": self._codewords(arguments["codewords"], distinct, is_list),
+            "return_all": checks.flag("return_all", arguments["return_all"]),
+            "return_tb_crc_status": self._crc(arguments["return_tb_crc_status"], distinct),
+            "feedback": checks.option(
+                "feedback", arguments["feedback"], ("extrinsic", "posterior")
+            ),
+            "prior_clip": checks.number("prior_clip", arguments["prior_clip"], 0, above=True),
+            "engine": engine.checked(arguments["engine"]),
         }
         across = self.options["codewords"] == "across_streams"
-        self.groups = self._groups(len(distinct) if listed else None, across)
+        self.groups = self._groups(len(distinct) if is_list else None, across)
         count = len(self.groups.num_bits)
-        codes = distinct if listed else distinct * count
+        codes = distinct if is_list else distinct * count
         orders = for_each("interleaver", interleavers, count, isinstance(interleavers, list))
-        paddings = self._paddings(given["num_padding_bits"], count)
-        patterns = self._patterns(given["puncturing"], codes)
+        paddings = self._paddings(arguments["num_padding_bits"], count)
+        patterns = self._patterns(arguments["puncturing"], codes)
         # The group of a single stream needs no axis for it.
-        across = across or (self.groups.listed and not detector.on_grid)
+        across = across or (self.groups.returns_list and not detector.on_grid)
         self.mappings = [
             BitMapping(code, pattern, order, padding, across)
             for code, pattern, order, padding in zip(codes, patterns, orders, paddings, strict=True)
         ]
         for mapping, num_bits in zip(self.mappings, self.groups.num_bits, strict=True):
             mapping.check_symbols(num_bits)
-        self.self_contained = detector.self_contained and all(code.self_contained for code in codes)
+        # Whether no part reads a tensor besides its inputs and Keras weights.
+        self.reads_only_weights = detector.reads_only_weights and all(
+            code.reads_only_weights for code in codes
+        )
 
-    def changed(self, **options: Any) -> "ReceiverPlan":
+    def with_options(self, **options: Any) -> "ReceiverPlan":
         """The plan for the same parts with other options."""
         return ReceiverPlan(
             self.detector, self.decoders, self.interleavers, **self.options | options
@@ -80,6 +89,11 @@ class ReceiverPlan:
         decoders = keras.tree.map_structure(lambda x: x.with_versions(rv), self.decoders)
         return ReceiverPlan(self.detector, decoders, self.interleavers, **self.options)
 
+    def output_shapes(self, inputs: Sequence[Any]) -> list[Shape]:
+        """The static shape of each decoder's bits."""
+        shapes = self.groups.shapes(self.detector.shape(inputs))
+        return [mapping.output_shape(x) for mapping, x in zip(self.mappings, shapes, strict=True)]
+
     def _num_iter(self, value: Any, codes: Sequence[DecoderAdapter]) -> int:
         why = self.detector.why_no_prior
         for code in codes:
@@ -87,15 +101,15 @@ class ReceiverPlan:
         value = (1 if why else 5) if value is None else value
         return checks.count("num_iter", value, 1 if why else MAX_ITERATIONS, why=why)
 
-    def _codewords(self, value: Any, codes: Sequence[DecoderAdapter], listed: bool) -> str:
+    def _codewords(self, value: Any, codes: Sequence[DecoderAdapter], is_list: bool) -> str:
         on_grid = self.detector.on_grid
         if value is None:
-            across = (on_grid or not listed) and any(
+            across = (on_grid or not is_list) and any(
                 isinstance(code, TransportBlocks) and (on_grid or code.num_layers > 1)
                 for code in codes
             )
             return "across_streams" if across else "per_stream"
-        if listed and not on_grid:
+        if is_list and not on_grid:
             return checks.option("codewords (with a decoder per stream)", value, ("per_stream",))
         return checks.option("codewords", value, ("per_stream", "across_streams"))
 
@@ -123,25 +137,27 @@ class ReceiverPlan:
         return groups.Separate(num_bits, axis)
 
     def _paddings(self, value: Any, count: int) -> list[int]:
-        listed = isinstance(value, list | tuple)
-        found = [
+        is_list = isinstance(value, list | tuple)
+        counts = [
             checks.count("num_padding_bits", x, least=0)
-            for x in for_each("num_padding_bits", value, count, listed)
+            for x in for_each("num_padding_bits", value, count, is_list)
         ]
-        self.options["num_padding_bits"] = tuple(found) if listed else found[0]
-        return found
+        self.options["num_padding_bits"] = tuple(counts) if is_list else counts[0]
+        return counts
 
     def _patterns(self, value: Any, codes: Sequence[DecoderAdapter]) -> list[Puncturing | None]:
-        listed = self.groups.listed and is_nested(value)
-        if listed and _is_matrix(value, codes):
+        is_list = self.groups.returns_list and is_nested(value)
+        if is_list and _is_matrix(value, codes):
             if len(value) == len(codes):
                 raise ValueError(
                     f"puncturing={value!r} may be one matrix or a row for each decoder; give one "
                     "NumPy array for all, or a list of NumPy arrays"
                 )
-            listed = False
-        given = for_each("puncturing", value, len(codes), listed)
-        found = [x if x is None else Puncturing(x, c) for x, c in zip(given, codes, strict=True)]
-        saved = tuple(x and x.pattern for x in found)
-        self.options["puncturing"] = saved if self.groups.listed and any(saved) else saved[0]
-        return found
+            is_list = False
+        patterns = for_each("puncturing", value, len(codes), is_list)
+        puncturings = [
+            x if x is None else Puncturing(x, c) for x, c in zip(patterns, codes, strict=True)
+        ]
+        saved = tuple(x and x.pattern for x in puncturings)
+        self.options["puncturing"] = saved if self.groups.returns_list and any(saved) else saved[0]
+        return puncturings

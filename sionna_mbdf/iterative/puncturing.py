@@ -25,15 +25,15 @@ class Puncturing:
             f"{matrix}, got {reprlib.repr(pattern)}"
         )
         try:
-            given = backend.to_numpy(pattern)
+            array = backend.to_numpy(pattern)
         except ValueError:
             raise ValueError(message) from None
-        if given.dtype.kind not in "biuf":
+        if array.dtype.kind not in "biuf":
             raise TypeError(message)
-        fits = given.ndim == 1 or (given.ndim == 2 and len(given) == self._step)
-        if not (fits and np.isin(given, (0, 1)).all() and given.any()):
+        fits = array.ndim == 1 or (array.ndim == 2 and len(array) == self._step)
+        if not (fits and np.isin(array, (0, 1)).all() and array.any()):
             raise ValueError(message)
-        self._kept = given.T.ravel().astype(bool)
+        self._kept = array.T.ravel().astype(bool)
         if self._length is not None and len(self._kept) > self._length:
             raise ValueError(
                 f"puncturing must be no longer than the decoder's n={self._length}, got "

@@ -18,15 +18,17 @@ from .loop import Loop
 from .plan import ReceiverPlan, is_nested
 from .schedule import Schedule
 
+# The arguments that are blocks, and have a config of their own.
 _PARTS = ("detector", "decoder", "interleaver")
+# The properties that `train_per_iteration` adds.
 _LEARNED = ("beta", "feedback_weight")
 
 
-def _option(name: str) -> Any:
+def _option_property(name: str) -> Any:
     """A property whose new value is checked against the parts, acts and is saved."""
 
     def assign(receiver: "IterativeReceiver", value: Any) -> None:
-        plan = receiver._plan.changed(**{name: value})
+        plan = receiver._plan.with_options(**{name: value})
         if receiver._schedule and plan.options["num_iter"] != receiver.num_iter:
             raise AttributeError(f"num_iter={value!r} cannot be assigned with train_per_iteration")
         receiver._plan = plan
@@ -34,7 +36,7 @@ def _option(name: str) -> Any:
     return property(lambda receiver: receiver._plan.options[name], assign, doc=f"`{name}`.")
 
 
-def _learned(name: str, doc: str) -> Any:
+def _schedule_property(name: str, doc: str) -> Any:
     """A property of the receiver's `Schedule`."""
 
     def schedule(receiver: "IterativeReceiver") -> Schedule:
@@ -146,17 +148,19 @@ class IterativeReceiver(Layer):
 
     _real_inputs = ("err_var", "no")
 
-    num_iter = _option("num_iter")
-    codewords = _option("codewords")
-    puncturing = _option("puncturing")
-    num_padding_bits = _option("num_padding_bits")
-    return_all = _option("return_all")
-    return_tb_crc_status = _option("return_tb_crc_status")
-    feedback = _option("feedback")
-    prior_clip = _option("prior_clip")
-    engine = _option("engine")
-    beta = _learned("beta", "β of each iteration, [num_iter,...]. Assign to set it.")
-    feedback_weight = _learned("feedback_weight", "The factor on each prior, [num_iter−1].")
+    num_iter = _option_property("num_iter")
+    codewords = _option_property("codewords")
+    puncturing = _option_property("puncturing")
+    num_padding_bits = _option_property("num_padding_bits")
+    return_all = _option_property("return_all")
+    return_tb_crc_status = _option_property("return_tb_crc_status")
+    feedback = _option_property("feedback")
+    prior_clip = _option_property("prior_clip")
+    engine = _option_property("engine")
+    beta = _schedule_property("beta", "β of each iteration, [num_iter,...]. Assign to set it.")
+    feedback_weight = _schedule_property(
+        "feedback_weight", "The factor on each prior, [num_iter−1]."
+    )
 
     def __init__(
         self,
@@ -180,10 +184,10 @@ class IterativeReceiver(Layer):
         **kwargs: Any,
     ) -> None:
         adapted = detectors.adapt(detector, num_bits_per_symbol, detector_is_extrinsic)
-        listed = isinstance(decoder, list | tuple) and len(decoder) > 0
+        is_list = isinstance(decoder, list | tuple) and len(decoder) > 0
         plan = ReceiverPlan(
             adapted,
-            [*map(decoders.adapt, decoder)] if listed else decoders.adapt(decoder),
+            [*map(decoders.adapt, decoder)] if is_list else decoders.adapt(decoder),
             [*map(Interleaving, interleaver)]
             if is_nested(interleaver)
             else Interleaving(interleaver),
@@ -206,8 +210,8 @@ class IterativeReceiver(Layer):
             self._schedule = Schedule(self)
             self._config.add(train_per_iteration=True)
         for name in _PARTS:
-            given = getattr(self, name)
-            for i, part in enumerate(given if isinstance(given, tuple) else [given]):
+            blocks = getattr(self, name)
+            for i, part in enumerate(blocks if isinstance(blocks, tuple) else [blocks]):
                 if not isinstance(part, keras.layers.Layer):
                     self._hold(f"{name}_{i}", part)
                 elif name == "decoder" and part.weights:  # of a subclass
@@ -242,18 +246,18 @@ class IterativeReceiver(Layer):
         self, *inputs: Any, rv: Any = None, training: bool | None = None, **named: Any
     ) -> Any:
         names = self._plan.detector.names
-        given = list(
+        values = list(
             inputs[0] if len(inputs) == 1 and isinstance(inputs[0], list | tuple) else inputs
         )
-        if sorted(named) != sorted(names[len(given) :]) or len(given) > len(names):
+        if sorted(named) != sorted(names[len(values) :]) or len(values) > len(names):
             raise TypeError(
                 f"the inputs must be ({', '.join(names)}), as for the detector without its prior, "
-                f"got {len(given)} by position and {list(named)} by name"
+                f"got {len(values)} by position and {list(named)} by name"
             )
-        given += [named[name] for name in names[len(given) :]]
-        pairs = zip(names, given, strict=True)
-        given = [x if is_symbolic(x) else self._cast(k, x) for k, x in pairs]
-        return super().__call__(given) if rv is None else super().__call__(given, rv=rv)
+        values += [named[name] for name in names[len(values) :]]
+        pairs = zip(names, values, strict=True)
+        values = [x if is_symbolic(x) else self._cast(k, x) for k, x in pairs]
+        return super().__call__(values) if rv is None else super().__call__(values, rv=rv)
 
     def _is_real(self, name: str, value: Any) -> bool:
         return name in self._real_inputs and not (name == "no" and is_covariance(value))
@@ -263,28 +267,26 @@ class IterativeReceiver(Layer):
         self._output_shapes(inputs, rv)
 
     def _output_shapes(self, inputs: Sequence[Any], rv: Any) -> list[Shape]:
-        """The static shape of each decoder's bits."""
+        """`ReceiverPlan.output_shapes`, for an `rv` that may be symbolic."""
         if isinstance(rv, list):  # only its length counts here
             rv = [0 if is_symbolic(x) else x for x in rv]
-        plan = self._plan.with_versions(rv)
-        shapes = plan.groups.shapes(plan.detector.shape(inputs))
-        return [mapping.output_shape(x) for mapping, x in zip(plan.mappings, shapes, strict=True)]
+        return self._plan.with_versions(rv).output_shapes(inputs)
 
-    def _formatted(self, results: Sequence[tuple[Any, Any]]) -> Any:
+    def _pack_outputs(self, results: Sequence[tuple[Any, Any]]) -> Any:
         """What one iteration returns, from each decoder's bits and CRC status."""
         bits, status = map(list, zip(*results, strict=True))
-        found = (bits, status) if self._plan.groups.listed else results[0]
-        return found if self.return_tb_crc_status else found[0]
+        outputs = (bits, status) if self._plan.groups.returns_list else results[0]
+        return outputs if self.return_tb_crc_status else outputs[0]
 
     def call(self, inputs: Sequence[Tensor], rv: Any = None) -> Any:
         """Detect and decode; the class docstring gives the shapes."""
         with backend.scope(inputs[0]):
             inputs = [backend.follow(x, inputs[0]) for x in inputs]
-            plan, shapes = self._plan.with_versions(rv), self._output_shapes(inputs, rv)
-            loop = Loop(plan, shapes, self._rdtype, self._schedule)
+            plan = self._plan.with_versions(rv)
+            loop = Loop(plan, plan.output_shapes(inputs), self._rdtype, self._schedule)
             outputs = loop.run(inputs, self.weights)
             kept = range(self.num_iter) if self.return_all else [-1]
-            results = [self._formatted(loop.results(outputs[i])) for i in kept]
+            results = [self._pack_outputs(loop.results(outputs[i])) for i in kept]
             return results if self.return_all else results[0]
 
     def compute_output_spec(self, inputs: Sequence[Any], rv: Any = None) -> Any:
@@ -294,7 +296,7 @@ class IterativeReceiver(Layer):
             return keras.KerasTensor(shape, self._rdtype), keras.KerasTensor(shape[:-1], "bool")
 
         shapes = self._output_shapes(inputs, rv)
-        specs = [self._formatted([spec(x) for x in shapes]) for _ in range(self.num_iter)]
+        specs = [self._pack_outputs([spec(x) for x in shapes]) for _ in range(self.num_iter)]
         return specs if self.return_all else specs[-1]
 
     def get_config(self) -> dict[str, Any]:

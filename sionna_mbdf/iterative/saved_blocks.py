@@ -25,7 +25,7 @@ def _matrix(saved: dict[str, Any]) -> sparse.csr_matrix:
     return sparse.csr_matrix((ones, (saved["rows"], saved["columns"])), tuple(saved["shape"]))
 
 
-def _saved(arguments: Arguments, precision: str) -> Arguments:
+def _to_json(arguments: Arguments, precision: str) -> Arguments:
     """Constructor arguments in a form that JSON can hold."""
     writers: dict[str, Callable[[Any], Any]] = {
         "resource_grid": grids.grid_config,
@@ -49,7 +49,7 @@ def serialize(block: Any) -> Any:
     exact = type(block)  # a subclass may have other arguments
     for name, (kind, arguments) in BLOCKS.items():
         if exact is kind:
-            return {"block": name, "arguments": _saved(arguments(block), block.precision)}
+            return {"block": name, "arguments": _to_json(arguments(block), block.precision)}
     raise ValueError(
         f"a {type(block).__name__} has no config; use save_weights, or a Keras layer or one of "
         f"Sionna's {', '.join(BLOCKS)}"

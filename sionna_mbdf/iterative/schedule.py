@@ -60,13 +60,13 @@ class Schedule:
 
     @feedback_weight.setter
     def feedback_weight(self, value: Any) -> None:
-        given, shape = backend.to_numpy(value), tuple(self._log_weight.shape)
-        numbers = given.dtype.kind in "fiu" and given.shape in ((), shape)
-        if not (numbers and np.all((given > 0) & (given < np.inf))):
+        array, shape = backend.to_numpy(value), tuple(self._log_weight.shape)
+        numbers = array.dtype.kind in "fiu" and array.shape in ((), shape)
+        if not (numbers and np.all((array > 0) & (array < np.inf))):
             raise ValueError(
                 f"feedback_weight must be one positive number or {shape[0]} of them, got {value!r}"
             )
-        logs = np.log(np.broadcast_to(given, shape))
+        logs = np.log(np.broadcast_to(array, shape))
         with backend.scope():
             self._log_weight.assign(backend.convert(logs, self._log_weight.dtype))
 

@@ -22,7 +22,7 @@ class TransportBlocks(DecoderAdapter):
         super().__init__(decoder)
         self._segmentation, self._blocks = segmentation, blocks
         self.length, self._k = segmentation.n, segmentation.block.k
-        self.self_contained = blocks.self_contained
+        self.reads_only_weights = blocks.reads_only_weights
         self.num_layers = segmentation.block.num_layers
 
     def num_output_bits(self, words: Sequence[int | None], name: str) -> int:
@@ -31,9 +31,9 @@ class TransportBlocks(DecoderAdapter):
         self._segmentation.block.check_transmitters(words)
         return k
 
-    def finished(self, state: State) -> Tensor | None:
+    def decoded_mask(self, state: State) -> Tensor | None:
         """One entry for each code block."""
-        return self._blocks.finished(state)
+        return self._blocks.decoded_mask(state)
 
     def start(self, llr: Tensor) -> State:
         """The messages of all code blocks."""

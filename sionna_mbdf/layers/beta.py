@@ -36,7 +36,7 @@ def checked(beta: Any, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
 
 
 def to_theta(beta: np.ndarray) -> np.ndarray:
-    """The weight that stands for `beta`."""
+    """The weight θ that gives `beta`: the inverse of `equations.beta`."""
     return np.log1p((1 - beta) * math.expm1(equations.THETA_RATE)) / equations.THETA_RATE
 
 

@@ -47,7 +47,7 @@ class BranchingDetector(ChannelDetector):
         beta: Any,
         shared_rows: bool = False,
     ) -> None:
-        """With `shared_rows`, the branches may share one β for each stream."""
+        """Add the ordering and the weight θ. With `shared_rows`, `beta` may be [1,K]."""
         self.ordering, self.num_branches = ordering, num_branches
         self.num_stages = checks.count("num_stages", num_stages, MAX_STAGES)
         shapes = [(self.num_branches,), (self.num_branches, self.num_streams)]
@@ -137,7 +137,7 @@ class BranchingDetector(ChannelDetector):
         if needed and not self._has_own_ordering:
             streams = lanes.constant(np.arange(self.num_streams), order, 0)
             valid = ops.all(ops.sort(order, axis=-1) == streams, axis=(-2, -1), keepdims=True)
-            h = Pair.of(h).map(lambda part: ops.where(valid, part, np.nan)).joined()
+            h = Pair.of(h).map(lambda part: ops.where(valid, part, np.nan)).to_complex()
         return [y, h, s, prior, order]
 
     def get_config(self) -> dict[str, Any]:

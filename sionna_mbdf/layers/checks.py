@@ -48,8 +48,8 @@ def option(name: str, value: Any, allowed: Collection[str]) -> str:
 
 def nearest(word: Any, names: Collection[str]) -> str:
     """A question that names the likely meaning of a misspelt `word`; empty if there is none."""
-    found = difflib.get_close_matches(str(word), names, 1, 0.8)
-    return f"; did you mean {found[0]!r}?" if found else ""
+    matches = difflib.get_close_matches(str(word), names, 1, 0.8)
+    return f"; did you mean {matches[0]!r}?" if matches else ""
 
 
 def flag(name: str, value: Any) -> bool:

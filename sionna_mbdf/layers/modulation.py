@@ -13,11 +13,11 @@ from ..engines.tensor import lanes
 from ..mbdf.plan import Geometry
 from . import checks
 
-MAX_BITS = 12
+MAX_BITS = 12  # per symbol
 
 
 class Searched(NamedTuple):
-    """A modulation as the engines take it; see `Alphabet.build`."""
+    """A constellation in the form in which the engines search it; see `Alphabet.build`."""
 
     geometry: Geometry
     points: Tensor | None = None
@@ -101,7 +101,7 @@ class Modulations:
     def __init__(
         self, kind: Any, num_bits: Any, constellation: Any, precision: str, num_streams: int
     ) -> None:
-        def listed(name: str, value: Any) -> list[Any]:
+        def per_stream(name: str, value: Any) -> list[Any]:
             if not _is_list(value):
                 return [value] * num_streams
             if len(value) != num_streams:
@@ -111,15 +111,15 @@ class Modulations:
             return backend.to_numpy(value).tolist() if hasattr(value, "ndim") else list(value)
 
         arguments = zip(
-            listed("constellation_type", kind),
-            listed("num_bits_per_symbol", num_bits),
-            listed("constellation", constellation),
+            per_stream("constellation_type", kind),
+            per_stream("num_bits_per_symbol", num_bits),
+            per_stream("constellation", constellation),
             strict=True,
         )
-        self.each = [Modulation(*own, precision) for own in arguments]
-        self.given_bits = tuple(own.num_bits for own in self.each)
-        self._largest = max(self.each, key=lambda own: own.num_bits)
-        self._kinds = {own.kind for own in self.each}
+        self.each = [Modulation(*stream, precision) for stream in arguments]
+        self.given_bits = tuple(stream.num_bits for stream in self.each)
+        self._largest = max(self.each, key=lambda stream: stream.num_bits)
+        self._kinds = {stream.kind for stream in self.each}
         self.num_bits = self._largest.num_bits
         self.kind = "custom" if "custom" in self._kinds else self._largest.kind
 
@@ -140,14 +140,14 @@ class Modulations:
         index = np.arange(2**self.num_bits)
         starts = np.cumsum(sizes) - sizes
         rows = index * sizes[:, None] // len(index) if bits else index % sizes[:, None]
-        points = ops.concatenate([own.points(like) for own in self.each])
+        points = ops.concatenate([stream.points(like) for stream in self.each])
         points = ops.take(points, lanes.constant(starts[:, None] + rows, like, 0, "int32"), axis=0)
         return Searched(Geometry("cloud", self.num_bits), points, sizes)
 
     def config(self) -> dict[str, Any]:
         """The three arguments as lists that JSON can hold; one type for all stays a name."""
-        each = [own.config() for own in self.each]
-        config: dict[str, Any] = {name: [own[name] for own in each] for name in each[0]}
+        each = [stream.config() for stream in self.each]
+        config: dict[str, Any] = {name: [stream[name] for stream in each] for name in each[0]}
         if len(self._kinds) == 1:
             config["constellation_type"] = self.kind
         return config if self.kind == "custom" else config | {"constellation": None}

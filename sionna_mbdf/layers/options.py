@@ -1,4 +1,8 @@
-"""A layer's options after it is built: what can be assigned acts and is saved, or is refused."""
+"""Assignment to the options of a layer that is already built.
+
+A `Setting` can be assigned, takes effect in the next call, and is saved. Assigning any other option
+raises an error, since the layer would otherwise ignore the new value without a word.
+"""
 
 import contextlib
 import functools
@@ -19,12 +23,14 @@ from . import checks
 
 T = TypeVar("T")
 
+# Attributes that Keras itself assigns after construction.
 _KERAS_ATTRIBUTES = ("built", "name", "supports_jit", "training")
-_INERT = ResourceGrid, StreamManagement, ConvEncoder, LDPC5GEncoder, TBEncoder
+# Sionna's classes that, as arguments, bring no trainable tensor and no code of the user's.
+_WITHOUT_WEIGHTS = ResourceGrid, StreamManagement, ConvEncoder, LDPC5GEncoder, TBEncoder
 
 
 class Config:
-    """Constructor arguments, kept out of sight of Keras's attribute tracking."""
+    """Constructor arguments, in an object that Keras's attribute tracking does not look into."""
 
     def __init__(self, **values: Any) -> None:
         self.values = values
@@ -82,7 +88,7 @@ class Guard:
 
 
 def refusal(layer: Any, name: str, value: Any) -> AttributeError:
-    """The error for assigning what is fixed."""
+    """The error for an assignment to an option that is fixed at construction."""
     kind = type(layer)
     members = inspect.getmembers_static(kind, lambda x: isinstance(x, Setting | property))
     free = [
@@ -97,17 +103,17 @@ def refusal(layer: Any, name: str, value: Any) -> AttributeError:
 
 
 def _signature(constructor: Callable[..., None], parent: Any) -> inspect.Signature:
-    """That of `constructor`, with its `parent`'s parameters in place of a `*common` of ours."""
+    """The signature of `constructor`, with `*common` replaced by the parameters of `parent`."""
     signature = inspect.signature(constructor)
-    own = dict(signature.parameters)
-    if own.pop("common", None) is None or not is_ours(constructor):
+    parameters = dict(signature.parameters)
+    if parameters.pop("common", None) is None or not is_ours(constructor):
         return signature
-    merged = {**inspect.signature(parent).parameters, **own}.values()
+    merged = {**inspect.signature(parent).parameters, **parameters}.values()
     return signature.replace(parameters=sorted(merged, key=lambda p: p.kind))
 
 
 def guarded(constructor: Callable[..., None], parent: Any = None) -> Callable[..., None]:
-    """Let the layer's `Guard` know while `constructor` runs, and run it on its `device`."""
+    """Wrap `constructor` so that the layer's `Guard` knows when it runs, on the given `device`."""
     signature, ours = _signature(constructor, parent), is_ours(constructor)
     named = [p.name for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD][1:]
 
@@ -120,7 +126,7 @@ def guarded(constructor: Callable[..., None], parent: Any = None) -> Callable[..
         elif ours:
             device = kwargs.pop("device", None)
         if device is not None:
-            device = _checked_device(device)
+            device = _check_device(device)
             vars(layer)["_pinned_device"] = device
         guard.attributes.update(["device"] * is_ours(type(layer)))  # a subclass may have its own
         guard.arguments.update(named if ours else ())
@@ -140,7 +146,7 @@ def guarded(constructor: Callable[..., None], parent: Any = None) -> Callable[..
     return construct
 
 
-def _checked_device(device: Any) -> str:
+def _check_device(device: Any) -> str:
     name, allowed = str(device), backend.available_devices()
     return f"{name}:0" if f"{name}:0" in allowed else checks.option("device", name, allowed)
 
@@ -151,11 +157,12 @@ def is_ours(function: Any) -> bool:
 
 
 def _is_foreign(value: Any) -> bool:
+    """Whether an argument may bring code or trainable tensors of the user's."""
     if isinstance(value, list | tuple):
         return any(map(_is_foreign, value))
     if isinstance(value, Constellation):
         return value.constellation_type == "custom"
-    inert = isinstance(value, _INERT)
+    inert = isinstance(value, _WITHOUT_WEIGHTS)
     return callable(value) and not inert and "_guard" not in getattr(value, "__dict__", ())
 
 

@@ -22,20 +22,23 @@ from ..engines.elementwise import (
     where,
 )
 from .plan import (
-    DOUBTFUL_MISFIT,
     EP_DAMPING,
     EP_FLOOR,
     EP_MISFIT,
     EP_ONSET,
     EP_RELIABLE_SNR,
-    LEAST_VARIANCE,
+    MAX_PRIOR_MISFIT,
+    MIN_VARIANCE,
     NOISE_FLOOR,
     Search,
 )
 
+# The dtype of whitening and of all factorisations, whatever the layer's precision.
 WIDE = "float64"
+# The rate of the exponential that maps the weight θ to 1 − β; see `beta`.
 THETA_RATE = 10.0
-_SOFTNESS = 0.2  # the difference in θ at which a branch counts e times less in `common_beta`
+# The temperature of the soft minimum of θ in `common_beta`.
+_SOFTNESS = 0.2
 
 
 class Cavity(NamedTuple):
@@ -61,15 +64,15 @@ def beta(theta: Number) -> Number:
 def common_beta(average: Callable[[Callable[[Number], Number]], Number]) -> Number:
     """The β that the branches share. `average(f)` is the mean of f(θ) over them.
 
-    It is that of a soft minimum of θ: their mean where they are alike. Where they are far apart,
-    the branch that trusts most shows how little distortion there is.
+    It belongs to a soft minimum of the weights θ. That is their mean if they are alike. If they are
+    far apart, it is near the largest β, which bounds the transmitter's distortion from above.
     """
     mean = average(lambda theta: theta)
     return beta(mean - log(average(lambda theta: exp((mean - theta) / _SOFTNESS))) * _SOFTNESS)
 
 
 def noise_share(beta: Number, common: Number) -> Number:
-    """How much of the variance 1 − β that a decision leaves counts as noise along its channel.
+    """The share of a decided stream's variance 1 − β that is treated as transmitter noise.
 
     That part is the stream's EVM². It is common to all branches, so their scores stay comparable,
     and the linear estimate, EP and the priors all see it. Near β = 1 it is nearly all. Below 0.9,
@@ -86,12 +89,12 @@ def _fade(beta: Number) -> Number:
 
 
 def distortion(beta: Number) -> Number:
-    """The share of a stream's energy that is noise."""
+    """The share of a stream's energy that is treated as transmitter noise: its EVM²."""
     return (1.0 - beta) * noise_share(beta, beta)
 
 
 def branch_beta(beta: Number, common: Number, search: Search) -> Number:
-    """The feedback weight for what the `distortion` of the branches' `common` β has left."""
+    """The feedback weight of a branch, once the `distortion` has been added to the noise."""
     return beta if search.is_plain else beta + (1.0 - beta) * noise_share(beta, common)
 
 
@@ -105,10 +108,11 @@ def distortion_step(power: Number, variance: Number) -> tuple[Number, Number]:
     return kept, variance * kept
 
 
-def loaded_noise(diagonal: Number, noise: Number, rounding: Number) -> Number:
+def load_diagonal(diagonal: Number, noise: Number, rounding: Number) -> Number:
     """A diagonal entry of S over their mean, `noise`. S = 0 counts as white.
 
-    Rounding can leave a nearly singular covariance indefinite, so it is loaded by as much.
+    Rounding can leave a nearly singular covariance indefinite, so the diagonal is raised by the
+    relative error `rounding`.
     """
     silent = noise == 0.0
     return where(silent, 1.0, diagonal / where(silent, 1.0, noise) * (1.0 + rounding) + 1e-14)
@@ -133,17 +137,17 @@ def cavity(shift: Number, error: Number, mean: Number, variance: Number, dtype: 
     return Cavity(centre if mean is None else centre + cast(mean, dtype), precision)
 
 
-def doubted_variance(
+def inflate_variance(
     variance: Number, energy: Number, misfit: tuple[Number, Number, Number], beta: Number
 ) -> Number:
     """A prior variance, raised up to the stream's `energy` where y contradicts the priors.
 
-    A prior that is sure and wrong has a tail that no Gaussian of its variance has. `misfit` holds
-    Σ|z_k|²/(G_kk + 1) for z = Hᴴ(y − Hm) and G = HᴴH, its expectation, and that expectation's slope
-    in a variance that all streams share.
+    A confident but wrong prior would keep the right path off the list. `misfit` holds three sums
+    over the streams: Σ|z_k|²/(G_kk + 1) for z = Hᴴ(y − Hm) and G = HᴴH; its expectation under the
+    priors; and the derivative of that expectation if all prior variances rise together.
     """
-    found, expected, slope = misfit
-    excess = maximum(found - expected * DOUBTFUL_MISFIT, 0.0) / (slope + 1e-30)
+    observed, expected, slope = misfit
+    excess = maximum(observed - expected * MAX_PRIOR_MISFIT, 0.0) / (slope + 1e-30)
     return variance + minimum(excess, maximum(energy - variance, 0.0)) * beta
 
 
@@ -177,21 +181,21 @@ def ep_misfit(cavity: Cavity, mean: Number) -> Number:
 
 
 def ep_floor(
-    cavity: Cavity, misfit: Number, power: Number, gap: Number, prior_variance: Number
+    cavity: Cavity, misfit: Number, power: Number, dmin2: Number, prior_variance: Number
 ) -> Number:
     """The least posterior variance in EP, without which a wrong guess would be final.
 
-    It is a share of the squared distance `gap` between neighbouring points. It fades where the
+    It is a share of the squared distance `dmin2` between neighbouring points. It fades where the
     cavity is reliable: where interference takes little of the stream's `power` ‖h‖², or the SNR
     between neighbours is high. But a large mean `misfit` of the streams shows a wrong model, as
     from an outdated channel. The floor then rises above the cavity's variance, which stops EP.
     """
     precision = cast(cavity.precision, WIDE)
     lost = maximum(1.0 - precision / (power + 1e-9), 0.0)
-    snr = precision * gap * (1 / EP_RELIABLE_SNR)
-    floor = lost * lost * lost * EP_FLOOR / (1.0 + snr * snr * (snr * snr)) + LEAST_VARIANCE
+    snr = precision * dmin2 * (1 / EP_RELIABLE_SNR)
+    floor = lost * lost * lost * EP_FLOOR / (1.0 + snr * snr * (snr * snr)) + MIN_VARIANCE
     excess = maximum(misfit - EP_MISFIT, 0.0) * 3.0 / precision
-    return minimum(prior_variance, floor * gap + excess)
+    return minimum(prior_variance, floor * dmin2 + excess)
 
 
 def ep_site(

@@ -3,42 +3,59 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-# Noise below this share of the received power is raised to it, so that s = 0 is valid.
+# The least noise variance over the received power, so that s = 0 is valid.
 NOISE_FLOOR = 1e-13
-# Below this β the scores of all paths tie to rounding, and the linear decision is used.
-LEAST_BETA = 1e-3
+# Below this β the scores of all paths are equal up to rounding, and the linear decision is used.
+MIN_BETA = 1e-3
 # The variance of a stream whose prior is certain, relative to the constellation's energy.
-LEAST_VARIANCE = 1e-4
-LEAST_MASS = {"float32": 1e-30, "float64": 1e-300}
+MIN_VARIANCE = 1e-4
+# Added to a probability before its logarithm is taken.
+MIN_MASS = {"float32": 1e-30, "float64": 1e-300}
+# The magnitude of an LLR or a log-probability that stands for certainty.
+CERTAIN = 1e4
+# A prior's variance is inflated where y − Hm has more than this multiple of its expected energy.
+MAX_PRIOR_MISFIT = 6.0
+# A stream is *silent* if ‖h‖² times the squared width of its window of candidates is below this.
+# Noise then decides which candidates are tried, so the list says nothing about the stream.
+MIN_WINDOW_SNR = 0.3
+
+# The search
+
+# The largest number of paths in the list.
 MAX_PATHS = 4096
-# With more streams than this, candidates at the start of a branch no longer keep up with ML.
-MANY_STREAMS, EXTRA_SURVIVORS = 8, 32
+# With more streams than this, candidates for the first stream alone fall behind ML detection.
+MANY_STREAMS = 8
+# The number of survivors that one of the branches then keeps.
+EXTRA_SURVIVORS = 32
 # The fewest streams for which one branch with survivors can do the work of K branches.
 MERGED_STREAMS = 12
-# Gradients hold the list fixed. Unless it has the near neighbours of its best paths, two trained
-# points can close in on each other without the loss seeing it. These survivors add them.
+# The number of survivors for a custom constellation. They put the best path's near neighbours on
+# the list. Without those, two trained points could merge without raising the loss.
 CUSTOM_SURVIVORS = 16
-# A prior is doubted where its misfit to y has this many times the expected energy.
-DOUBTFUL_MISFIT = 6.0
-# A log-probability that no evidence overrules.
-CERTAIN = 1e4
 
-# Expectation propagation: see `equations.ep_floor` and `equations.ep_site`.
-EP_ITERATIONS, EP_DAMPING, EP_ONSET = 4, 0.4, 10.0
-EP_FLOOR, EP_RELIABLE_SNR, EP_MISFIT = 0.4, 10.0, 1.5
+# Expectation propagation: see `equations.ep_floor` and `equations.ep_site`
 
-# Below this SNR across its window of candidates, a stream's decisions are noise.
-SILENT = 0.3
+EP_ITERATIONS = 4
+# The share of the way that a site moves towards its target in one iteration.
+EP_DAMPING = 0.4
+# An update gets its full step once the site's precision is 1/EP_ONSET of the posterior's.
+EP_ONSET = 10.0
+# The floor on the posterior variance, relative to the squared distance between neighbouring points.
+EP_FLOOR = 0.4
+# The SNR between neighbouring points at which that floor has fallen to one half.
+EP_RELIABLE_SNR = 10.0
+# A mean `equations.ep_misfit` above this shows a wrong model, and raises the floor.
+EP_MISFIT = 1.5
 
 
 @dataclass(frozen=True)
 class Format:
-    """Bits or symbols, summed ("app") or not ("maxlog"), hard or soft, in a real `dtype`."""
+    """The format of a detector's output. `dtype` is real, and `clip` bounds the LLRs."""
 
     run_time: ClassVar = ("clip",)
 
-    bits: bool
-    summed: bool
+    bits: bool  # or else symbols
+    summed: bool  # "app" sums probabilities, and "maxlog" takes the largest
     hard: bool
     extrinsic: bool
     clip: float | None
@@ -54,11 +71,11 @@ class Format:
         """The bound on a prior.
 
         Soft output works with probabilities, which must stay inside the range of float32 with
-        the prior included. A search compares logarithms, so it can take a prior at its word.
+        the prior included. A search compares logarithms, so it needs no tight bound.
         """
         return CERTAIN if self.hard else 30.0
 
-    def behind_decisions(self) -> Self:
+    def before_decision(self) -> Self:
         """The format that hard output is decided from: with "app", the a-posteriori values."""
         if not (self.hard and self.summed):
             return self
@@ -67,26 +84,21 @@ class Format:
 
 @dataclass(frozen=True)
 class Search:
-    """The options of `MBDFDetector`. Without orders, branches start at the `first` streams.
-
-    Without `num_survivors`, one branch may keep `extra_survivors`. A branch with survivors tries
-    all points of its first `num_exhaustive` streams. With `may_merge`, many streams are searched
-    by a single branch with survivors: it is then `merged`, and has the common β of all branches.
-    """
+    """The options of `MBDFDetector` that shape its search."""
 
     run_time: ClassVar = ("list_weight",)
 
     num_candidates: int
     num_stages: int
-    list_weight: float | None
-    soft_feedback: bool | None
-    num_survivors: int | None = None
-    first: Literal["weakest", "strongest"] = "weakest"
-    extra_survivors: int | None = None
-    num_exhaustive: int = 0
-    may_merge: bool = False
-    merged: bool = False
-    alone: bool = False  # whether there is one stream, whose linear estimate is exact
+    list_weight: float | None  # a fixed weight of the list in the blend; `None` asks the network
+    soft_feedback: bool | None  # whether EP runs; `None` leaves that to `Plan.for_size`
+    num_survivors: int | None = None  # of every branch
+    first: Literal["weakest", "strongest"] = "weakest"  # where branches start, if not given orders
+    extra_survivors: int | None = None  # of one branch, if there are no `num_survivors`
+    num_exhaustive: int = 0  # for how many streams a branch with survivors tries all points
+    may_merge: bool = False  # whether many streams may be searched by one branch with survivors
+    merged: bool = False  # whether they are; that branch has the common β of all branches
+    single_stream: bool = False  # whether there is one stream, whose linear estimate is exact
 
     @property
     def is_plain(self) -> bool:
@@ -101,8 +113,8 @@ class Search:
     def extra_branch(self, num_branches: Any) -> Any:
         """The branch for `extra_survivors`.
 
-        By default the last one starts at the strongest stream, which suits survivors, and the first
-        at the weakest, which is the one to try in full.
+        The last branch starts at the strongest stream, which suits survivors. An exhaustive search
+        belongs on the weakest streams, where the first branch starts.
         """
         return 0 if self.num_exhaustive else num_branches - 1
 
@@ -155,18 +167,18 @@ class Plan(NamedTuple):
         return (num_branches - 1) * of_branch(search.num_survivors) + extra + stages
 
     def for_size(self, num_antennas: int, num_streams: int, num_branches: int) -> "Plan":
-        """The plan with what follows from the sizes, as far as that stays within `MAX_PATHS`."""
+        """Fill in the options that depend on the sizes, as far as `MAX_PATHS` allows."""
         plan, search, surplus = self, self.search, max(num_streams - num_antennas, 0)
 
-        def extended(**options: Any) -> Plan:
+        def with_options(**options: Any) -> Plan:
             larger = plan._replace(search=replace(plan.search, **options))
             return larger if larger.num_paths(num_streams, num_branches) <= MAX_PATHS else plan
 
         if search.soft_feedback is None:
             tall = num_streams > 1 and num_antennas >= 2 * num_streams
-            plan = extended(soft_feedback=tall or num_streams > 4)
+            plan = with_options(soft_feedback=tall or num_streams > 4)
         if num_streams == 1 and search.list_weight is None:
-            plan = extended(alone=True)
+            plan = with_options(single_stream=True)
         num_bits = self.geometry.num_bits
         if search.may_merge and not surplus and num_streams >= max(MERGED_STREAMS, 3 * num_bits):
             # From this size on, these survivors make as few errors as K branches, in less time.
@@ -175,7 +187,7 @@ class Plan(NamedTuple):
             return plan._replace(search=replace(plan.search, extra_survivors=None, **single))
         whole = num_branches >= num_streams and search.num_candidates > 1
         if whole and not search.num_survivors and (surplus or num_streams > MANY_STREAMS):
-            plan = extended(extra_survivors=EXTRA_SURVIVORS)
+            plan = with_options(extra_survivors=EXTRA_SURVIVORS)
         if surplus and (search.num_survivors or plan.search.extra_survivors):
-            plan = extended(num_exhaustive=surplus)
+            plan = with_options(num_exhaustive=surplus)
         return plan

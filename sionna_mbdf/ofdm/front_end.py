@@ -106,7 +106,7 @@ def whitened(seen: Observation, num_own: int) -> tuple[Pair, Pair]:
         h, u = h[:, :, :, :-1], h[:, :, :, -1:]
         root = ops.sqrt(1.0 + _sum(u.abs2(), 2))
         step = u * (1.0 / (root + root * root))
-        y, h = ((x - step * x.times_conj(u).map(_sum, 2)).stored() for x in (y, h))
+        y, h = ((x - step * x.times_conj(u).map(_sum, 2)).materialize() for x in (y, h))
     return y.cast(dtype), h.cast(dtype)
 
 
@@ -124,8 +124,8 @@ def _covariance(seen: Observation, num_own: int) -> Tensor:
     if seen.h.shape[3] == num_own:
         return s
     u = seen.h[:, :, :, num_own:].map(_as_matrices)
-    adjoint = ops.swapaxes(u.conj().joined(), -1, -2)
-    return u.joined() @ adjoint + s
+    adjoint = ops.swapaxes(u.conj().to_complex(), -1, -2)
+    return u.to_complex() @ adjoint + s
 
 
 def detect(
@@ -152,7 +152,7 @@ def detect(
         if layout.has_known_streams:
             prior = ops.concatenate([prior, ops.zeros_like(prior[:, :1])], axis=1)
         prior = ops.take(prior, lanes.constant(index, prior, 0, "int32"), axis=1)
-    found = detector(_as_matrices(y.joined())[..., 0], _as_matrices(h.joined()), s, prior)
+    found = detector(_as_matrices(y.to_complex())[..., 0], _as_matrices(h.to_complex()), s, prior)
     size = len(layout.receivers) * len(layout.symbols) * num_own
     found = ops.reshape(found, (-1, size, *found.shape[5:]))
     return ops.take(found, lanes.constant(layout.elements_of_symbols(), found, 0, "int32"), axis=1)

@@ -1,5 +1,5 @@
 """The detector as the paper defines it. Numbers in parentheses are the paper's equations."""
 
-from .detector import Filters, PublishedMBDFDetector
+from .detector import PublishedMBDFDetector
 
-__all__ = ["Filters", "PublishedMBDFDetector"]
+__all__ = ["PublishedMBDFDetector"]

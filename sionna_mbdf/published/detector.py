@@ -190,11 +190,11 @@ class PublishedMBDFDetector(BranchingDetector):
         checks.option("stage_filters", stage_filters, ("full", "same"))
         checks.option("statistics", statistics, ("closed_form", "sample"))
         checks.option("llr_choice", llr_choice, ("magnitude", "selection"))
-        first, saved_pattern = shapes.checked(pattern, *sizes)
+        first, saved_pattern = shapes.check_pattern(pattern, *sizes)
         own_filters = self.num_stages > 1 and stage_filters == "full"
-        later = [shapes.checked("pic", *sizes)[0]] if own_filters else []
+        later = [shapes.check_pattern("pic", *sizes)[0]] if own_filters else []
         self._variant = Variant(
-            *shapes.stacked([first, *later]),
+            *shapes.stack_projections([first, *later]),
             *self._ordering_rule(),
             filter_iterations,
             scaled,
@@ -258,19 +258,19 @@ class PublishedMBDFDetector(BranchingDetector):
             size = check_channel(self.num_streams, h, s, **more)
             # w includes the whitening if it is read off as the response to unit vectors.
             probes = lanes.constant(np.eye(size), h, 0)
-            given = [None if x is None else x[..., None, :, :] for x in (h, s, prior)]
-            probes, h, s, prior = self._shaped(probes, *given)
+            expanded = [None if x is None else x[..., None, :, :] for x in (h, s, prior)]
+            probes, h, s, prior = self._shaped(probes, *expanded)
             inputs = self._with_orders(probes, h, s, prior, True)
             prepared = self._prepared(prior is not None, h)
 
             def read(detector: Detector, linear: LinearFilter, order: Tensor, _: None) -> Pair:
-                found = detector.design(linear, order, stage - 1)
-                return _as_rows(found, linear, detector.energy).cast(self._rdtype)
+                designed = detector.design(linear, order, stage - 1)
+                return _as_rows(designed, linear, detector.energy).cast(self._rdtype)
 
             # [...,M,4+K,K,L]
-            found = prepared.on_tiles(read, inputs, self._cdtype, prepared.tensors)
-            forward = ops.swapaxes(found[..., 0, :, :], -1, -3)
-            rest = found[..., 0, 1:, :, :]
+            rows = prepared.on_tiles(read, inputs, self._cdtype, prepared.tensors)
+            forward = ops.swapaxes(rows[..., 0, :, :], -1, -3)
+            rest = rows[..., 0, 1:, :, :]
             real = ops.swapaxes(backend.split(rest[..., :3, :, :])[0], -1, -2)
             order = inputs[-1][..., 0, :, :]
             order = ops.flip(order, axis=-1) if stage % 2 == 0 else order
@@ -292,11 +292,11 @@ class PublishedMBDFDetector(BranchingDetector):
             )
 
 
-def _as_rows(found: filters.Filters, linear: LinearFilter, energy: Tensor) -> Pair:
+def _as_rows(designed: filters.Filters, linear: LinearFilter, energy: Tensor) -> Pair:
     """[4+K,j,l]: the conjugate of wᴴy, then V, σ², the MMSE (57) and the taps of f."""
-    forward = filters.output(found.combiner, linear.estimate).conj()
-    mmse = found.variance + ops.square(1.0 - found.gain) * energy
+    forward = filters.output(designed.combiner, linear.estimate).conj()
+    mmse = designed.variance + ops.square(1.0 - designed.gain) * energy
     zero = ops.zeros_like(forward.re + mmse)[None]
-    real = [Pair(x[None], zero) for x in (found.gain, found.variance, mmse)]
-    rows = [forward[None], *real, found.feedback]
+    real = [Pair(x[None], zero) for x in (designed.gain, designed.variance, mmse)]
+    rows = [forward[None], *real, designed.feedback]
     return Pair.concatenate([row + Pair(zero, zero) for row in rows])

@@ -13,29 +13,27 @@ RULES = ("lagrange", "scaled")
 SELECTIONS = ("approximate_immse", "exact_immse", "summed_immse", "distance")
 
 # Beyond this many filter iterations, repeated squaring gives the same filters for less.
-MOST_STEPS = 12
-_LEAST_GAIN = 1e-12
-_LEAST_VARIANCE = 1e-16
+MAX_PLAIN_ITERATIONS = 12
+# Lower bound on the gain V in (32), which is zero for a stream without signal.
+_MIN_GAIN = 1e-12
+# Lower bound on the variance of ξ in (32), which is zero without noise.
+_MIN_VARIANCE = 1e-16
 
 
 class Variant(NamedTuple):
-    """The options of `PublishedMBDFDetector` that shape the computation.
+    """The options of `PublishedMBDFDetector` that shape the computation."""
 
-    `shapes.stacked` explains the first three. The orders follow from the ordering's `rule` and
-    its `table`. They are the table itself for the rule "table", and an input for `None`.
-    """
-
-    projection: Any
+    projection: Any  # this and the next two come from `shapes.stack_projections`
     span: Any
     successive: Any
-    rule: str | None
-    table: Any
-    iterations: int | None
-    scaled: bool
+    rule: str | None  # the ordering's rule; "table" for fixed orders, `None` if they are an input
+    table: Any  # those fixed orders, or the permutations that the rule "exhaustive" chooses from
+    iterations: int | None  # of the filter design; `None` gives the exact filters
+    scaled: bool  # whether `filter_rule` is "scaled"
     selection: str
     num_stages: int
-    linear_start: bool
-    by_magnitude: bool
+    linear_start: bool  # whether `initial_decisions` is "linear"
+    by_magnitude: bool  # whether `llr_choice` is "magnitude"
 
     @property
     def whole_vectors(self) -> bool:
@@ -44,7 +42,7 @@ class Variant(NamedTuple):
 
 
 class LinearFilter(NamedTuple):
-    """The filter W by its `estimate` Wᴴr [K] and its `error` I − HᴴW [K,K].
+    """The linear MMSE filter W, given by its `estimate` Wᴴr [K] and its `error` I − HᴴW [K,K].
 
     Table II has only an estimate of W. It also gives the `noise` WᴴSW [K,K], and the feedback
     filters of the `previous` slot [sets,tap,j,l], from which it alternates once.
@@ -69,21 +67,21 @@ def interference(leak: Number, tap: Number, variance: Number, soft: bool) -> Num
     return (leak if soft else leak - tap).abs2() * variance
 
 
-def unbiased(z: Number, gain: Number, variance: Number, dtype: str) -> Cavity:
+def remove_bias(z: Number, gain: Number, variance: Number, dtype: str) -> Cavity:
     """(32): the likelihood of s in z = V·s + ξ. The slicer (5) needs no `variance`."""
-    gain = maximum(gain, _LEAST_GAIN)
+    gain = maximum(gain, _MIN_GAIN)
     centre = cast(z * (1.0 / gain), dtype)
     if variance is None:
         return Cavity(centre, 1.0)
-    return Cavity(centre, cast(gain * gain / maximum(variance, _LEAST_VARIANCE), dtype))
+    return Cavity(centre, cast(gain * gain / maximum(variance, _MIN_VARIANCE), dtype))
 
 
-def immse(point: Number, forward: Number, fed: Number, selection: str) -> Number:
-    """|ŝ − z|² for z = `forward` − `fed`, (60), or its approximation (4), (61)."""
+def immse(point: Number, forward: Number, fed_back: Number, selection: str) -> Number:
+    """|ŝ − z|² for z = `forward` − `fed_back`, (60), or its approximation (4), (61)."""
     point = cast(point, WIDE)
     if selection == "approximate_immse":
-        return point.abs2() - forward.abs2() + fed.abs2()
-    return (point - (forward - fed)).abs2()
+        return point.abs2() - forward.abs2() + fed_back.abs2()
+    return (point - (forward - fed_back)).abs2()
 
 
 def distance(point: Number, image: Number, matched: Number) -> Number:

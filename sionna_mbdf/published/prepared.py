@@ -20,12 +20,13 @@ from ..mbdf.native.vectors import RANKS
 from ..mbdf.tensor import linear
 from ..mbdf.tensor.alphabet import Alphabet
 from ..mbdf.tensor.readout import Readout
-from .equations import MOST_STEPS, LinearFilter, Variant
+from .equations import MAX_PLAIN_ITERATIONS, LinearFilter, Variant
 from .native.detection import Options
 from .tensor.detection import Detector
 
-# Beyond this work per vector, a native backward pass could take gigabytes for each thread.
-_MOST_TAPED = 2**22
+# Beyond this many operations per vector, the tensor engine computes the gradient. A native backward
+# pass could take gigabytes for each thread.
+_MAX_TAPED_WORK = 2**22
 
 
 class Prepared(DetectorCall):
@@ -56,12 +57,12 @@ class Prepared(DetectorCall):
     def gradient_fn(self, native_fn: Callable[..., None], num_streams: int) -> Any:
         variant, geometry, spans = self.variant, self.geometry, self.variant.span
         count, steps = variant.iterations, 1
-        if count is None or count > MOST_STEPS:
+        if count is None or count > MAX_PLAIN_ITERATIONS:
             steps = 1 + spans * (1 if count is None else 3 * count.bit_length()) // 3
         points = 2 ** (geometry.num_bits // (geometry.num_factors if self.form.bits else 1))
         each = spans**2 * steps + num_streams * 8 * variant.num_stages
         kept = np.sum(each + points * geometry.num_bits)
-        return simd.gradient_of(native_fn) if kept < _MOST_TAPED else None
+        return simd.gradient_of(native_fn) if kept < _MAX_TAPED_WORK else None
 
     def on_tensors(self, inputs: Sequence[Tensor], tensors: Sequence[Tensor]) -> Tensor:
         def run(detector: Detector, linear: LinearFilter, order: Tensor, averages: Any) -> Tensor:

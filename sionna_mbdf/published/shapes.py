@@ -14,7 +14,7 @@ from ..layers import checks
 NAMES = ("sic", "pic")
 
 
-def checked(pattern: Any, num_branches: int, size: int) -> tuple[np.ndarray, Any]:
+def check_pattern(pattern: Any, num_branches: int, size: int) -> tuple[np.ndarray, Any]:
     """The projections Π [L,K,K,K] for a `pattern` argument, and the argument as it is saved.
 
     It is a name, one name per branch, or matrices S: [K,n,K] for all branches, or [L,K,n,K].
@@ -33,8 +33,8 @@ def checked(pattern: Any, num_branches: int, size: int) -> tuple[np.ndarray, Any
     return free[..., None] * np.eye(size), pattern if isinstance(pattern, str) else list(names)
 
 
-def stacked(sets: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the first stage's projections and, if they have their own, the later stages':
+def stack_projections(sets: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three tables from the `sets` of projections: of the first stage, and perhaps of later ones.
 
     - The projections [sets,L,K,K,K], or their diagonals [sets,L,K,K] if that is all they have.
     - The span [sets,L,K] of each filter: its taps from there on are zero.
@@ -80,9 +80,9 @@ def _projection(matrices: np.ndarray) -> np.ndarray:
     """(9): Π = I − S⁺S. The rank tolerance suits matrices given in single precision."""
     size = matrices.shape[-1]
     projection = np.eye(size) - np.linalg.pinv(matrices, 1e-6) @ matrices
-    own = np.abs(np.einsum("...jjj->...j", projection)) > 1e-9
-    if np.any(own):
-        where = np.argwhere(own)[0].tolist()
+    cancels_itself = np.abs(np.einsum("...jjj->...j", projection)) > 1e-9
+    if np.any(cancels_itself):
+        where = np.argwhere(cancels_itself)[0].tolist()
         raise ValueError(
             f"pattern{where} lets a stream cancel itself; S·f = 0 must force f[{where[-1]}] = 0, "
             f"got {matrices[tuple(where)].tolist()}"

@@ -26,7 +26,7 @@ def tangle(x, w, index, out):
     for task in simd.tasks(simd.blocks(x.shape[0])):
         rows = simd.lane_rows(task, x.shape[0])
         z = simd.tabulate(size, lambda i, rows=rows: x[rows, i] * w[i])
-        gain, turns = simd.var(1.0, "float64"), simd.var(0, "int64", lanes=False)
+        gain = simd.var(1.0, "float64")
         for j in simd.loop(1, size, 2):
             old, other = z[j], index[rows, j]
             z[j] = z[j - 1] * z[other].conj() * gain
@@ -34,9 +34,8 @@ def tangle(x, w, index, out):
             gain *= simd.sqrt(1.0 + z[j].abs2()) / (2.0 + simd.log(1.0 + old.abs2()))
             with simd.when(j > 1):
                 gain -= simd.maximum(z[0].im, w[0]) * 0.1
-        with simd.repeat_while(lambda turns=turns: turns < 3):
-            z[turns] = simd.where(gain > 0.3, z[turns + 1] * gain, z[turns] * z[turns])
-            turns += 1
+        for j in simd.loop(3):
+            z[j] = simd.where(gain > 0.3, z[j + 1] * gain, z[j] * z[j])
         out[rows] = z
 
 

@@ -136,7 +136,7 @@ def test_any_batch_in_any_mode(mode):
 @pytest.mark.parametrize("early_stop", [False, True])
 @pytest.mark.parametrize(("mode", "tape"), [*((mode, 2**29) for mode in MODES), ("eager", 1)])
 def test_gradients_match_finite_differences(mode, tape, early_stop, monkeypatch):
-    monkeypatch.setattr(native, "MOST_TAPE_BYTES", tape)  # past it, the tensor engine takes over
+    monkeypatch.setattr(native, "MAX_TAPE_BYTES", tape)  # past it, the tensor engine takes over
     encoder, rng = encoder_of(100, 150), np.random.default_rng(0)
     options = {"hard_out": False, "num_iter": 4, "early_stop": early_stop, "precision": "double"}
     decoder, llr = LDPC5GDecoder(encoder, **options), transmit(encoder, 5, 4.0)[2]

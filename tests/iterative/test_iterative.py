@@ -240,7 +240,7 @@ def test_native_gradients_match_finite_differences(kind, mode, monkeypatch):
 def test_a_tape_outside_xla_with_an_unknown_batch_size(most_unrolled, monkeypatch):
     import tensorflow as tf
 
-    monkeypatch.setattr("sionna_mbdf.iterative.loop._MOST_UNROLLED", most_unrolled)
+    monkeypatch.setattr("sionna_mbdf.iterative.loop._MAX_UNROLLED", most_unrolled)
     (link, first), (_, second) = map(training_case, (fec.LDPC5GDecoder, SISOConvDecoder))
     decoders = [first.decoder, second.decoder]
     receiver = IterativeReceiver(first.detector, decoders, None, 2, train_per_iteration=True)

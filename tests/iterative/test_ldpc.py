@@ -138,7 +138,7 @@ def test_nan_stays_in_its_codeword_and_infinity_decodes():
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("schedule", ["flooding", "reversed groups"])
 def test_gradients_match_those_of_sionnas_decoder_one_round_at_a_time(schedule, mode, monkeypatch):
-    monkeypatch.setattr("sionna_mbdf.iterative.ldpc.MOST_TAPE_BYTES", 1)
+    monkeypatch.setattr("sionna_mbdf.iterative.ldpc.MAX_TAPE_BYTES", 1)
     decoder = LDPCBPDecoder(PCM, cn_schedule=SCHEDULES[schedule], hard_out=False, num_iter=2)
 
     def detect(y, h, s, prior):

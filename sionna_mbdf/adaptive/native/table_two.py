@@ -4,15 +4,15 @@ from typing import Any
 
 from ...engines.simd import Array, Complex, clip, loop, scratch, tabulate
 from ...mbdf.equations import WIDE
-from ...mbdf.native.linear import Statistics, inner, matched, normalised
+from ...mbdf.native.linear import Statistics, inner, matched, normalise_noise
 from ...published.equations import LinearFilter
-from ...published.native.detection import Options, ordered
+from ...published.native.detection import Options, find_orders
 from ...published.native.filters import Filters, design
 from .. import algebra
 from ..monitor import ChannelEstimate
 from ..rls import Setup
 from ..state import TAP_MAX, State
-from .tracking import Found, OnEstimate
+from .tracking import Detection, OnEstimate
 
 
 class TableTwo(OnEstimate):
@@ -26,27 +26,29 @@ class TableTwo(OnEstimate):
         """Steps 5 and 6 in a pilot slot."""
         silence = scratch(self._setup.num_antennas, WIDE, complex=True)
         silence[()] = 0.0
-        orders = self._ordered(state.estimate(self._setup), silence)[1]
+        orders = self._statistics_and_orders(state.estimate(self._setup), silence)[1]
         linear = _linear(state, state.channel.h, silence, None)
-        _carry(self._alternated(linear, orders), orders, linear.previous)
+        _carry(self._alternate(linear, orders), orders, linear.previous)
 
-    def detect(self, state: State, estimate: ChannelEstimate, y: Array, prior: Any) -> Found:
+    def detect(self, state: State, estimate: ChannelEstimate, y: Array, prior: Any) -> Detection:
         """Steps 5 to 7: the output [K,n] for one slot."""
-        detector, (stats, orders) = self._detector, self._ordered(estimate, y)
+        detector, (stats, orders) = self._detector, self._statistics_and_orders(estimate, y)
         needs_variance = prior is not None or not self._options.form.hard
         s = estimate.s.matrix(self._setup) if needs_variance else None
         linear, readout = _linear(state, estimate.h, y, s), detector.readout(prior)
         filters = detector.design(linear, orders, readout.gaussian)
         plain = prior is None and not self._options.variant.scaled
-        _carry(filters if plain else self._alternated(linear, orders), orders, linear.previous)
-        found = detector.stages(linear, filters, orders, stats, readout.gaussian)
-        return detector.output(found, readout), None
+        _carry(filters if plain else self._alternate(linear, orders), orders, linear.previous)
+        branches = detector.stages(linear, filters, orders, stats, readout.gaussian)
+        return detector.output(branches, readout), None
 
-    def _ordered(self, estimate: ChannelEstimate, y: Array) -> tuple[Statistics, Array]:
-        stats = normalised(self._statistics(estimate, y), 1.0, True)
-        return stats, ordered(self._options.variant, stats)
+    def _statistics_and_orders(
+        self, estimate: ChannelEstimate, y: Array
+    ) -> tuple[Statistics, Array]:
+        stats = normalise_noise(self._statistics(estimate, y), 1.0, True)
+        return stats, find_orders(self._options.variant, stats)
 
-    def _alternated(self, linear: LinearFilter, orders: Array) -> Filters:
+    def _alternate(self, linear: LinearFilter, orders: Array) -> Filters:
         variant, beta = self._options.variant, self._detector.beta
         if variant.scaled:
             beta = scratch(beta.shape[0], WIDE)

@@ -29,9 +29,10 @@ from .. import algebra, decisions, monitor, rls
 from ..algebra import StateArray, each
 from ..monitor import ChannelEstimate
 from ..rls import Setup
-from ..state import State, laid_out
+from ..state import State, lay_out
 
-Found = tuple[Array, Array | None]
+# A detector's output, and the symbols of its best path if it has one.
+Detection = tuple[Array, Array | None]
 
 
 class OnEstimate:
@@ -43,7 +44,7 @@ class OnEstimate:
     def advance(self, state: State) -> None:
         """What `detect` does to the state, for a pilot slot."""
 
-    def detect(self, state: State, estimate: ChannelEstimate, y: Array, prior: Any) -> Found:
+    def detect(self, state: State, estimate: ChannelEstimate, y: Array, prior: Any) -> Detection:
         """The output [K,n] for one slot, and the best path [K] if there is one."""
         stats = self._statistics(estimate, y)
         if not isinstance(self._detector, detection.Detector):
@@ -75,7 +76,7 @@ def _load(setup: Setup, rows: Array) -> State:
         at[0] = part.end if shape else at[0] + 1
         return part
 
-    return laid_out(setup, take)
+    return lay_out(setup, take)
 
 
 def _store(state: State, rows: Array) -> None:
@@ -98,20 +99,24 @@ def _rows_of(array: Array) -> Array:
 
 
 def _choose(condition: Value, chosen: Array, rows: Array) -> None:
-    algebra.rewritten(lambda own, other: where(condition, other, own), rows, chosen)
+    algebra.each_in_place(lambda row, other: where(condition, other, row), rows, chosen)
 
 
 @kernel
 def train(
-    setup: Setup, rule: Any, initial: Array, y: Array, pilots: Array, given: Array, out: Array
+    setup: Setup, rule: Any, initial: Array, y: Array, pilots: Array, resume_from: Array, out: Array
 ) -> None:
     """The states `out` [N,size] after `pilots` [N,P,K], the first slots of `y` [N,T,M].
 
-    They go on from the `given` ones unless those are empty, or the pilots contradict them.
+    They go on from the states `resume_from`, unless that is empty or the pilots contradict it.
     `rule` is `None`, or the class and the options of one that acts in pilot slots too.
     """
-    learner, size, resumed = rule and rule[0](setup, rule[1]), out.shape[1], given.shape[1] > 0
-    memory = scratch((3, size), WIDE)  # without the given state, with it, and that state itself
+    learner, size, resumed = (
+        rule and rule[0](setup, rule[1]),
+        out.shape[1],
+        resume_from.shape[1] > 0,
+    )
+    memory = scratch((3, size), WIDE)  # from scratch, resumed, and the old state itself
     for task in tasks(blocks(out.shape[0])):
         rows = lane_rows(task, out.shape[0])
 
@@ -121,8 +126,8 @@ def train(
         memory[0] = initial
         with when(resumed):
             memory[2], valid = initial, var(True, "bool")
-            for i in loop(given.shape[1]):
-                memory[2, i] = given[rows, i]
+            for i in loop(resume_from.shape[1]):
+                memory[2, i] = resume_from[rows, i]
                 valid.set(valid & finite(memory[2, i]))
             memory[2, size - 1] = initial[size - 1]
             _choose(~(valid & _load(setup, memory[2]).plausible), initial, memory[2])
@@ -134,11 +139,17 @@ def train(
                     learner.advance(state)
                 _store(state.after_pilot(pilot(t)), memory[which])
         with when(resumed):
-            (fresh, kept, old), gap = (_load(setup, memory[i]) for i in range(3)), var(0.0, WIDE)
+            (fresh, kept, old), distance = (
+                (_load(setup, memory[i]) for i in range(3)),
+                var(0.0, WIDE),
+            )
             for t in loop(pilots.shape[1]):
-                gap.set(gap * setup.forgetting + monitor.gap(kept.channel, fresh.channel, pilot(t)))
-            denied = monitor.contradicted(setup, old.channel, old.monitor, fresh.channel, gap)
-            _choose(~denied, memory[1], memory[0])
+                distance.set(
+                    distance * setup.forgetting
+                    + monitor.prediction_distance(kept.channel, fresh.channel, pilot(t))
+                )
+            reset = monitor.should_reset(setup, old.channel, old.monitor, fresh.channel, distance)
+            _choose(~reset, memory[1], memory[0])
         out[rows] = memory[0]
 
 
@@ -154,7 +165,7 @@ def track(
 ) -> None:
     """From the last slots of `y` [N,T,M] and `old` states: the output [N,D,K,n] and new states.
 
-    `rule` is a class and its options, or what another detector has `Found` for each packet.
+    `rule` is a class and its options, or the `Detection` that another detector has computed.
     """
     (out, new), memory = outputs, scratch(old.shape[1], WIDE)
     detector = None if isinstance(rule[0], Array) else rule[0](setup, rule[1])
@@ -163,14 +174,16 @@ def track(
         memory[()] = old[rows]
         for t in loop(out.shape[1]):
             received = _copy(y[rows, t + (y.shape[1] - out.shape[1])])
-            state, own = _load(setup, memory), prior and _rows_of(prior[rows, t])
+            state, slot_prior = _load(setup, memory), prior and _rows_of(prior[rows, t])
             estimate = state.estimate(setup)
             if detector is None:
                 output, best = (x and _rows_of(x[rows]) for x in rule)
             else:
-                output, best = detector.detect(state, estimate, received, own)
-            found = output, own, best
-            state, output = decisions.review(setup, form, state, estimate, received, *found)
+                output, best = detector.detect(state, estimate, received, slot_prior)
+            detected = output, slot_prior, best
+            state, output = decisions.process_slot(
+                setup, form, state, estimate, received, *detected
+            )
             _store(state, memory)
             out[rows, t] = output
         new[rows] = memory
@@ -178,12 +191,12 @@ def track(
 
 @kernel
 def estimate(setup: Setup, for_detector: bool, states: Array, h: Array, s: Array) -> None:
-    """`h` [N,M,K] and `s` [N,M,M] of `states`: see `State.reported`."""
+    """`h` [N,M,K] and `s` [N,M,M] of `states`: see `State.report`."""
     memory = scratch(states.shape[1], WIDE)
     for task in tasks(blocks(states.shape[0])):
         rows = lane_rows(task, states.shape[0])
         memory[()] = states[rows]
-        found, s[rows] = _load(setup, memory).reported(setup, for_detector)
+        channel, s[rows] = _load(setup, memory).report(setup, for_detector)
         for a in loop(h.shape[1]):
             for k in loop(h.shape[2]):
-                h[rows, a, k] = found[a, k]
+                h[rows, a, k] = channel[a, k]

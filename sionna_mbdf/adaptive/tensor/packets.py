@@ -10,7 +10,7 @@ from ... import backend
 from ...backend import Tensor
 from ...engines.tensor import batching
 from ...engines.tensor.pair import Pair
-from ...engines.tensor.records import leaves, rebuilt
+from ...engines.tensor.records import leaves, unflatten
 from ...layers import checks
 from ...mbdf.equations import WIDE
 
@@ -19,14 +19,16 @@ class Packets:
     """The broadcast batch of one call, flattened to N packets. Its lane axes are [1,N]."""
 
     def __init__(self, *inputs: tuple[Tensor | None, int]) -> None:
-        given = [batching.Operand(x, rank) for x, rank in inputs if x is not None]
-        self.batch = batching.batch_shape(given)
+        operands = [batching.Operand(x, rank) for x, rank in inputs if x is not None]
+        self.batch = batching.batch_shape(operands)
         self.count = math.prod(self.batch)
 
     def flatten(self, x: Tensor, rank: int) -> Tensor:
         """[N,...] from batch axes followed by `rank` others."""
-        own = tuple(ops.shape(x))[len(x.shape) - rank :]
-        return ops.reshape(ops.broadcast_to(x, (*self.batch, *own)), (self.count, *own))
+        item_shape = tuple(ops.shape(x))[len(x.shape) - rank :]
+        return ops.reshape(
+            ops.broadcast_to(x, (*self.batch, *item_shape)), (self.count, *item_shape)
+        )
 
     def restore(self, x: Tensor) -> Tensor:
         """Undo `flatten`."""
@@ -43,14 +45,14 @@ def from_lanes(x: Tensor) -> Tensor:
     return ops.moveaxis(x[..., 0, :], -1, 0)
 
 
-def widened(z: Tensor) -> Pair:
+def to_wide_pair(z: Tensor) -> Pair:
     """A complex tensor [N,...] in lane layout and float64."""
     return Pair.of(z).map(to_lanes).cast(WIDE)
 
 
-def narrowed(z: Pair, dtype: str) -> Tensor:
-    """Undo `widened`; `dtype` is that of the real part."""
-    return z.cast(dtype).map(from_lanes).joined()
+def to_narrow_tensor(z: Pair, dtype: str) -> Tensor:
+    """Undo `to_wide_pair`; `dtype` is that of the real part."""
+    return z.cast(dtype).map(from_lanes).to_complex()
 
 
 def over_time(
@@ -64,15 +66,15 @@ def over_time(
         return state, []
 
     def flat_step(tensors: list[Tensor], slot: list[Tensor]) -> tuple[list[Tensor], Any]:
-        new, outputs = step(rebuilt(state, tensors), *slot)
+        new, outputs = step(unflatten(state, tensors), *slot)
         return leaves(new), outputs
 
     slots = [ops.swapaxes(x, 0, 1) for x in inputs]
     last, outputs = backend.scan(flat_step, leaves(state), slots, dtypes)
-    return rebuilt(state, last), [ops.swapaxes(x, 0, 1) for x in outputs]
+    return unflatten(state, last), [ops.swapaxes(x, 0, 1) for x in outputs]
 
 
 def batch_of(y: Any, pilots: Any, prior: Any, state: Any) -> tuple[int | None, ...]:
     """The static batch shape of a call."""
-    given = {"y": (y, 2), "pilots": (pilots, 2), "prior": (prior, 3), "state": (state, 1)}
-    return checks.broadcast({k: x.shape[:-n] for k, (x, n) in given.items() if x is not None})
+    inputs = {"y": (y, 2), "pilots": (pilots, 2), "prior": (prior, 3), "state": (state, 1)}
+    return checks.broadcast({k: x.shape[:-n] for k, (x, n) in inputs.items() if x is not None})

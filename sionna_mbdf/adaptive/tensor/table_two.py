@@ -14,7 +14,7 @@ from ...mbdf.tensor import linear
 from ...published.equations import LinearFilter
 from ...published.prepared import Prepared
 from ...published.tensor import filters
-from ...published.tensor.detection import ordered
+from ...published.tensor.detection import find_orders
 from ..monitor import ChannelEstimate
 from ..rls import Setup
 from ..state import TAP_MAX, State
@@ -43,23 +43,23 @@ def alternate(
     weights = {k: (Pair.of(x) if k == "points" else x)[..., None, None] for k, (x, *_) in operands}
     beta = weights["beta"]
     if order is None:
-        order = ordered(variant, stats)
+        order = find_orders(variant, stats)
     else:
         order = to_lanes(order) if len(order.shape) == 3 else order[..., None, None]
-    w = linear.product(root, linear.product(root.transposed().conj(), cross))
-    adjoint = w.transposed().conj()
-    error = (linear.product(h.transposed().conj(), w) * -1.0).plus_diagonal(1.0).stored()
-    found = LinearFilter(linear.times(adjoint, received), error, None, previous)
+    w = linear.product(root, linear.product(root.transpose().conj(), cross))
+    adjoint = w.transpose().conj()
+    error = (linear.product(h.transpose().conj(), w) * -1.0).plus_diagonal(1.0).materialize()
+    mmse_filter = LinearFilter(linear.times(adjoint, received), error, None, previous)
 
     # What is carried on knows no prior, and under the scaled rule no β.
     unit = linear.Gaussian(None, ops.ones_like(error.re[0]))
-    given = found, unit, 1.0, ops.ones_like(beta) if variant.scaled else beta, order
+    arguments = mmse_filter, unit, 1.0, ops.ones_like(beta) if variant.scaled else beta, order
     plain = variant._replace(scaled=False)
-    sets = [filters.design(plain, *given, i).feedback for i in range(len(previous))]
+    sets = [filters.design(plain, *arguments, i).feedback for i in range(len(previous))]
     feedback = Pair.stack(sets).map(ops.clip, -TAP_MAX, TAP_MAX)
     state = state._replace(correlations=correlations._replace(feedback=feedback))
     if y is None:
         return state, None
     detector = prepared.detector(stats, None if prior is None else to_lanes(prior), **weights)
-    found = found._replace(noise=linear.product(adjoint, linear.product(s, w)))
-    return state, from_lanes(detector.output(detector.stages(found, order)))
+    mmse_filter = mmse_filter._replace(noise=linear.product(adjoint, linear.product(s, w)))
+    return state, from_lanes(detector.output(detector.stages(mmse_filter, order)))

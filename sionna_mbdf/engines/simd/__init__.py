@@ -49,7 +49,6 @@ from .control import (
     lane_rows,
     largest,
     loop,
-    repeat_while,
     tasks,
     total,
     unrolled,

@@ -17,7 +17,8 @@ from .target import WIDTH
 from .trace import I32, I64, OUT_OF_BOUNDS, current
 from .values import COMPLEX, PARTS, TYPES, Complex, Value, cast, llvm_type, spread
 
-_MOST_MASKED = WIDTH // 2
+# Up to this many entries, `pick` loads them all and selects, in place of a gather.
+_MAX_MASKED_LOADS = WIDTH // 2
 
 
 class Array:
@@ -28,7 +29,7 @@ class Array:
     """
 
     is_scratch = has_gradient = False
-    is_output = False  # of a backward pass, which needs only the gradient and computes no output
+    is_output = False  # true for an output in a backward pass, which is never written
     _window = False
 
     def __init__(self, address: ir.Value, shape: Sequence[Any], dtype: str, lanes: bool) -> None:
@@ -38,7 +39,7 @@ class Array:
         self._steps: list[Any] = [np.dtype(dtype).itemsize * (WIDTH if lanes else 1)]
         for size in self.shape[::-1]:
             self._steps.insert(0, self._steps[0] * size)
-        self._shifts: Value | None = None  # of each lane, in bytes
+        self._shifts: Value | None = None  # each lane's offset in bytes, if an index has lanes
 
     @property
     def nbytes(self) -> Any:
@@ -109,7 +110,7 @@ class Array:
             both = gathers.gather(self._start(0), self._shifts.ir, TYPES["float64"])
             both = b.bitcast(both, ir.VectorType(TYPES["float32"], 2 * WIDTH))
             places = (ir.VectorType(I32, WIDTH)(list(range(i, 2 * WIDTH, 2))) for i in (0, 1))
-            parts = [Value(b.shuffle_vector(both, both, own), "float32") for own in places]
+            parts = [Value(b.shuffle_vector(both, both, mask), "float32") for mask in places]
         else:
             parts = [self.load(part) for part in range(2 if self.dtype in PARTS else 1)]
         if tape := current().tape:
@@ -128,7 +129,7 @@ class Array:
             place = self._whole, part, self._window
             tape.note(Step("write", value, self._index, None, *place, start))
 
-    # The rest is for a view of one entry, whose real or imaginary `part` is meant.
+    # The methods below are for a view of one entry. `part` is 0 for real and 1 for imaginary.
 
     def _start(self, part: int) -> ir.Value:
         size = np.dtype(self.real_dtype).itemsize * (WIDTH if self.lanes else 1)
@@ -139,14 +140,14 @@ class Array:
         return current().body.bitcast(self._start(part), kind.as_pointer())
 
     def load(self, part: int) -> Value:
-        """Read without a record."""
+        """Read, without recording a step on the tape."""
         if self._shifts is None:
             return Value(current().body.load(self._pointer(part), align=4), self.real_dtype)
-        found = gathers.gather(self._start(part), self._shifts.ir, TYPES[self.real_dtype])
-        return Value(found, self.real_dtype)
+        gathered = gathers.gather(self._start(part), self._shifts.ir, TYPES[self.real_dtype])
+        return Value(gathered, self.real_dtype)
 
     def store(self, value: Value, part: int) -> ir.Instruction:
-        """Write without a record."""
+        """Write, without recording a step on the tape."""
         if self._shifts is None:
             return current().body.store(value.ir, self._pointer(part), align=4)
         return gathers.scatter(self._start(part), self._shifts.ir, value.ir)
@@ -162,14 +163,14 @@ class Array:
         """Read, and leave zero. Of the lanes that share the entry, only the last gets it."""
         if self._shifts is not None:
             kind = TYPES[self.real_dtype]
-            found = gathers.gather(self._start(part), self._shifts.ir, kind, clear=True)
-            return Value(found, self.real_dtype)
+            gathered = gathers.gather(self._start(part), self._shifts.ir, kind, clear=True)
+            return Value(gathered, self.real_dtype)
         value, zero = self.load(part), cast(0.0, self.real_dtype)
         self.store(spread(zero) if self.lanes else zero, part)
         return value if self.lanes else where(lane_index() == WIDTH - 1, value, 0.0)
 
     def clear(self) -> None:
-        """Set all of a scratch array to zero, without a record."""
+        """Set all of a scratch array to zero, without recording a step on the tape."""
         operands = [self._address, ir.IntType(8)(0), cast(self.nbytes, "int64").ir]
         current().intrinsic("llvm.memset.p0.i64", ir.VoidType(), [*operands, TYPES["bool"](0)])
 
@@ -209,13 +210,13 @@ def pick(array: Array, index: Any, count: Any = None, start: Any = 0, at: Any = 
         return array[start + i, *at]
 
     count = array.shape[0] if count is None else count
-    is_few = count <= _MOST_MASKED
+    is_few = count <= _MAX_MASKED_LOADS
     if not (isinstance(index, Value) and index.lanes) or is_few is False:
         return entry(index)
-    found = var(entry(0))
+    result = var(entry(0))
     for i in range(1, count) if is_few is True else loop(1, where(is_few, count, 0)):
-        found.set(where(index == i, entry(i), found))
+        result.set(where(index == i, entry(i), result))
     if is_few is not True:
         with when(~is_few):
-            found.set(entry(index))
-    return found.get()
+            result.set(entry(index))
+    return result.get()

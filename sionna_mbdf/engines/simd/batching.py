@@ -15,8 +15,10 @@ from .values import Value, cast
 
 Shape = tuple[int, ...]
 
-_MOST_VECTORS = 2**31 - 2**16
-_MOST_TURNS = 64
+# Row indices are int32, with room for the padding of the last block.
+_MAX_VECTORS = 2**31 - 2**16
+# The most consecutive vectors that one lane takes in one task.
+_MAX_TURNS = 64
 
 
 class Batch(NamedTuple):
@@ -42,8 +44,8 @@ def arrange(shapes: Sequence[Shape], num_channels: int) -> Batch:
     if any(n not in (1, m) for s in shapes for n, m in zip(s[::-1], whole[::-1], strict=False)):
         raise ValueError(f"batch dimensions must be equal or 1, got {list(shapes[:-1])}")
     count = math.prod(whole)
-    if count > _MOST_VECTORS:
-        raise ValueError(f"a call takes at most {_MOST_VECTORS} vectors, got the batch {whole}")
+    if count > _MAX_VECTORS:
+        raise ValueError(f"a call takes at most {_MAX_VECTORS} vectors, got the batch {whole}")
     padded = [(1,) * (len(whole) - len(shape)) + shape for shape in shapes]
     table = [
         [size, *(math.prod(shape[a + 1 :]) * (shape[a] > 1) for shape in padded)]
@@ -57,14 +59,14 @@ def arrange(shapes: Sequence[Shape], num_channels: int) -> Batch:
         merges = axes[-1][0] == 1 or axes[-1][1:] == [size * stride for stride in strides]
         axes.append([size * (axes.pop()[0] if merges else 1), *strides])
     run = math.prod(row[0] for row in inner)
-    most = max(1, min(_MOST_TURNS, count // (8 * WIDTH)))
+    most = max(1, min(_MAX_TURNS, count // (8 * WIDTH)))
     turns = max(n for n in range(1, most + 1) if run % n == 0)
     return Batch(np.array(axes, np.int64), np.int64(count), np.int64(turns), np.int64(run > 1))
 
 
 def walk(batch: Batch, num_operands: int) -> Iterator[list[Value]]:
     """In a kernel, the loop over the batch. Each turn gives the rows of the operands."""
-    turns = 1 if differentiating() else batch.turns  # which keeps the stack in the cache
+    turns = 1 if differentiating() else batch.turns  # one turn keeps the tape in the CPU cache
     runs = batch.count // turns
     for task in tasks(blocks(runs)):
         first = lane_rows(task, runs) * turns

@@ -19,12 +19,13 @@ from llvmlite import binding as llvm
 from . import target
 from .trace import ENTRY
 
+# See `trace.py`.
 _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p
 )
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _engines: list[llvm.ExecutionEngine] = []  # they own the machine code
-_announced: set[str] = set()
+_announced: set[str] = set()  # the kernels whose compilation has been reported on stderr
 
 
 def cache_folder() -> Path:
@@ -46,7 +47,7 @@ def _machine() -> llvm.TargetMachine:
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine, briefly: bool) -> None:
-    """A few passes take half the time of LLVM's own sequence, which speeds up gathers in loops."""
+    """Run LLVM's usual passes or, `briefly`, a few: half the time, but slower gathers in loops."""
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_unrolling = False
     passes = llvm.create_new_module_pass_manager()

@@ -12,11 +12,13 @@ from .target import WIDTH
 from .trace import I64, current
 from .values import PARTS, Complex, Value, cast, llvm_type, spread
 
-_LONGEST_UNROLLED = 8
-_CLAIMS = 128  # threads share the tasks in about this many parts
+# The longest loop that `unrolled` writes out.
+_MAX_UNROLLED = 8
+# Threads claim the tasks in about this many chunks.
+_CLAIMS = 128
 
 
-def _updating(kind: type) -> type:
+def _with_inplace_operators(kind: type) -> type:
     """Make `x += ...` and all its relatives assign, where Python would rebind the name."""
     names = "add sub mul truediv floordiv mod lshift rshift and or xor"
     for name in names.split():
@@ -25,7 +27,7 @@ def _updating(kind: type) -> type:
     return kind
 
 
-@_updating
+@_with_inplace_operators
 class Variable(Value):
     """A value that can change. Each use reads it anew; `get` takes a copy."""
 
@@ -33,7 +35,7 @@ class Variable(Value):
         kind = llvm_type(dtype, lanes)
         super().__init__(kind(None), dtype)
         self._place = current().setup.alloca(kind)
-        self._latest: tuple[Any, Any, Value] = None, None, self  # stands within one basic block
+        self._latest: tuple[Any, Any, Value] = None, None, self  # cached within one basic block
         if zeroed:
             current().setup.store(kind(None), self._place)
 
@@ -64,7 +66,7 @@ class Variable(Value):
         return self
 
 
-@_updating
+@_with_inplace_operators
 class ComplexVariable(Complex):
     """A `Variable` for each part."""
 
@@ -103,7 +105,7 @@ def _repeat(condition: Callable[[], Value]) -> Iterator[None]:
     b.position_at_end(after)
 
 
-def _recorded(*bounds: Any) -> Any:
+def _record_scope(*bounds: Any) -> Any:
     tape = current().tape
     return tape.nested(*bounds) if tape else contextlib.nullcontext()
 
@@ -113,7 +115,7 @@ def loop(start: Any, stop: Any = None, step: int = 1) -> Iterator[Value]:
     start, stop = (cast(x, "int64").get() for x in ((0, start) if stop is None else (start, stop)))
     with paused():
         counter = var(start, lanes=False)
-    with _repeat(lambda: counter < stop), _recorded(start, stop, step):
+    with _repeat(lambda: counter < stop), _record_scope(start, stop, step):
         index = Value(counter.ir, "int64")
         if tape := current().tape:
             tape.note(Step("index", index))
@@ -122,20 +124,9 @@ def loop(start: Any, stop: Any = None, step: int = 1) -> Iterator[Value]:
             counter.set(index + step)
 
 
-@contextlib.contextmanager
-def repeat_while(condition: Callable[[], Value]) -> Iterator[None]:
-    """Run the block again and again while `condition()`, which has no lanes, holds."""
-    turns = var(0, "int64", lanes=False)
-    with _repeat(condition), _recorded(0, 0, 1) as scope:
-        yield
-        turns += 1
-    if scope is not None:
-        scope.bounds = cast(0, "int64"), turns.get(), 1
-
-
 def unrolled(count: Any) -> Iterable[Any]:
     """`range` for a small Python integer, and otherwise `loop`."""
-    return range(count) if isinstance(count, int) and count <= _LONGEST_UNROLLED else loop(count)
+    return range(count) if isinstance(count, int) and count <= _MAX_UNROLLED else loop(count)
 
 
 @contextlib.contextmanager
@@ -147,12 +138,12 @@ def when(condition: Any) -> Iterator[None]:
     condition = cast(condition, "bool").get()
     if condition.lanes:
         raise TypeError("the condition of a branch must have no lanes; use `any_lane` or `where`")
-    with current().body.if_then(condition.ir), _recorded(condition):
+    with current().body.if_then(condition.ir), _record_scope(condition):
         yield
 
 
 def _claims(count: Any, size: Any) -> Iterator[Value]:
-    """The loop over the first of each `size` turns, below `count`, that this thread takes."""
+    """Claim chunks of `size` from a shared counter, up to `count`. Gives each chunk's start."""
     trace, first = current(), var(0, "int64", lanes=False)
 
     def claim() -> Value:
@@ -187,7 +178,10 @@ def tasks(count: Any) -> Iterator[Value]:
 
 
 def tasks_in_parts(num_parts: Value) -> Iterator[Value]:
-    """The loop around a whole kernel, whose `tasks` then gives one task. Gives that task's part."""
+    """The outer loop of a backward pass, which runs the whole kernel once for each task.
+
+    The tasks are split into `num_parts` ranges, and each turn gives the index of its task's range.
+    """
     trace = current()
     place = trace.setup.alloca(I64)
     trace.setup.store(I64(1), place)
@@ -253,14 +247,14 @@ def dot(
 
 
 class Best:
-    """Keeps, lane by lane, the first offer with the largest `merit` and what came `along`."""
+    """A running argmax in each lane: the largest `merit`, and the values that came `along`."""
 
     def __init__(self, dtype: str, *dtypes: str) -> None:
         self.merit = var(-math.inf, dtype)
         self.along = [var(0, kind) for kind in dtypes]
 
     def offer(self, merit: Value, *along: Any) -> None:
-        """Take this one where it is better. NaN never is."""
+        """Keep this offer where it is strictly better. NaN never is."""
         better = self.merit < merit
         self.merit.set(maximum(self.merit, merit))
         for kept, value in zip(self.along, along, strict=True):

@@ -1,4 +1,4 @@
-"""Arrays with gradients, by which a kernel's call becomes its backward pass."""
+"""Arrays paired with their gradients. A kernel that is given one runs its backward pass."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ class Dual:
         raise TypeError("NumPy would lose this array's gradient; compute in the kernel")
 
     def __getitem__(self, index: Any) -> Dual:
-        return self._viewed(lambda x: x[index])
+        return self._view(lambda x: x[index])
 
     def reshape(self, *shape: Any, **options: Any) -> Dual:
         """As for an array."""
-        return self._viewed(lambda x: x.reshape(*shape, **options))
+        return self._view(lambda x: x.reshape(*shape, **options))
 
-    def _viewed(self, view: Callable[[np.ndarray], np.ndarray]) -> Dual:
+    def _view(self, view: Callable[[np.ndarray], np.ndarray]) -> Dual:
         result = copy.copy(self)
         result.value = None if self.value is None else view(self.value)
         result.gradient = view(self.gradient)
@@ -67,12 +67,12 @@ def gradient_of(function: Callable[..., object]) -> Callable[..., None]:
     def backward(
         inputs: Sequence[np.ndarray], upstream: Sequence[np.ndarray], gradients: Sequence[Any]
     ) -> None:
-        given = [x if g is None else Dual(x, g) for x, g in zip(inputs, gradients, strict=True)]
-        for x in given:
+        arguments = [x if g is None else Dual(x, g) for x, g in zip(inputs, gradients, strict=True)]
+        for x in arguments:
             if isinstance(x, Dual):
                 x.gradient.fill(0)
         outputs = [Dual(None, g) if g.dtype.kind in "fc" else np.empty_like(g) for g in upstream]
         if any(g.size for g in upstream):
-            function(*given, *outputs)
+            function(*arguments, *outputs)
 
     return backward

@@ -11,10 +11,10 @@ from llvmlite import ir
 from .tape import operate
 from .target import WIDTH
 from .trace import I32, current
-from .values import Complex, Value, alike, builder, cast, spread
+from .values import Complex, Value, builder, cast, promote, spread
 
 _LN2_HIGH = 0.693359375  # has so few bits that its product with an exponent is exact
-_LN2_LOW = -2.1219444005469058e-4
+_LN2_LOW = -2.1219444005469058e-4  # log 2 − `_LN2_HIGH`
 
 
 def _step(function: Callable[[Value], Value]) -> Callable[[Value], Value]:
@@ -31,7 +31,7 @@ def where(condition: Any, a: Any, b: Any) -> Any:
         return Complex(where(condition, a.re, b.re), where(condition, a.im, b.im))
     if isinstance(a, int) and isinstance(b, int):
         a = cast(a, "int32" if condition.lanes else "int64")
-    a, b = map(spread, alike(a, b)) if condition.lanes else alike(a, b)
+    a, b = map(spread, promote(a, b)) if condition.lanes else promote(a, b)
     return operate("where", _select, cast(condition, "bool"), a, b)
 
 
@@ -78,12 +78,12 @@ def any_lane(condition: Value) -> Value:
 
 def lane_sum(x: Value) -> Value:
     """The sum of a float over the lanes, in a fixed order. Not for a kernel with a gradient."""
-    b, found, count = current().body, x.ir, WIDTH
+    b, partial, count = current().body, x.ir, WIDTH
     while count > 1:
         count //= 2
         places = (ir.VectorType(I32, count)(list(range(i, i + count))) for i in (0, count))
-        found = b.fadd(*(b.shuffle_vector(found, found, own) for own in places))
-    return Value(b.extract_element(found, I32(0)), x.dtype)
+        partial = b.fadd(*(b.shuffle_vector(partial, partial, mask) for mask in places))
+    return Value(b.extract_element(partial, I32(0)), x.dtype)
 
 
 @_step
@@ -111,16 +111,16 @@ def exp(x: Value) -> Value:
     rounded = x * (1 / math.log(2)) + rounder
     n = rounded - rounder
     series = [1 / math.factorial(i) for i in range(7 if x.dtype == "float32" else 14)]
-    power = (rounded.reinterpreted() << int(info.nmant)).reinterpreted()
+    power = (rounded.bitcast() << int(info.nmant)).bitcast()
     return _polynomial(x - n * _LN2_HIGH - n * _LN2_LOW, series) * power
 
 
 @_step
 def log(x: Value) -> Value:
     """The logarithm of a positive normal number; NaN for NaN and infinity."""
-    digits, bits = int(np.finfo(x.dtype).nmant), x.reinterpreted()
+    digits, bits = int(np.finfo(x.dtype).nmant), x.bitcast()
     n = (bits - int(np.array(0.5**0.5, x.dtype).view(bits.dtype))) >> digits
-    mantissa = (bits - (n << digits)).reinterpreted()
+    mantissa = (bits - (n << digits)).bitcast()
     t = (mantissa - 1.0) / (mantissa + 1.0)
     series = [2 / (2 * i + 1) for i in range(4 if x.dtype == "float32" else 10)]
     return t * _polynomial(t * t, series) + cast(cast(n, "int32"), x.dtype) * math.log(2) + x * 0.0

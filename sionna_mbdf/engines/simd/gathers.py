@@ -30,8 +30,8 @@ def _call(name: str, kind: ir.Type, write: Callable[..., Any], *operands: ir.Val
                 address = b.gep(start, [b.zext(b.extract_element(shifts, lane), I64)])
                 yield lane, b.bitcast(address, kind.as_pointer())
 
-        found = write(b, places, *values)
-        b.ret_void() if values else b.ret(found)
+        returned = write(b, places, *values)
+        b.ret_void() if values else b.ret(returned)
     return trace.body.call(trace.module.globals[name], operands)
 
 

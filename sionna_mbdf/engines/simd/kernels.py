@@ -23,8 +23,11 @@ from .values import Value
 _WORK_PER_THREAD = 1e6  # waking a thread takes about as long as this many operations
 _LONG_WORK = 2e9  # takes about a tenth of a second
 # A backward pass is cut into parts, each with its own copy of the gradients that tasks share.
-_FEWEST_PARTS, _MOST_PARTS, _COPIED_BYTES = 4, 64, 2**22
-_SMALLEST_STACK, _LARGEST_STACK = 2**21, 2**33
+_MIN_PARTS = 4  # the fewest parts, so that several threads have work
+_MAX_PARTS = 64  # the most parts
+_COPIED_BYTES = 2**22  # between those bounds, all copies together take about this much memory
+_SMALLEST_STACK = 2**21  # the bytes of each thread's stack of forward values, at first
+_LARGEST_STACK = 2**33  # the bytes beyond which that stack does not grow
 _compiling = threading.Lock()
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the middle of its work
@@ -58,18 +61,18 @@ def _flatten(x: Any, words: list[int], duals: list[Dual]) -> Any:
             x.value is None,
             _flatten(x.gradient if x.value is None else x.value, words, []),
         )
-    if varying := _varying(x):
+    if varying := _run_time_fields(x):
         return type(x), _flatten(tuple((vars(x) | varying).values()), words, duals)
     return x
 
 
-def _varying(x: Any) -> dict[str, np.float64]:
+def _run_time_fields(x: Any) -> dict[str, np.float64]:
     """The fields of a dataclass that it names as `run_time` floats, unless they are `None`."""
-    found = ((name, getattr(x, name)) for name in getattr(x, "run_time", ()))
-    return {name: np.float64(value) for name, value in found if value is not None}
+    fields = ((name, getattr(x, name)) for name in getattr(x, "run_time", ()))
+    return {name: np.float64(value) for name, value in fields if value is not None}
 
 
-def _traced(x: Any, words: Iterator[Value], trace: Trace, duals: list[Array]) -> Any:
+def _trace_argument(x: Any, words: Iterator[Value], trace: Trace, duals: list[Array]) -> Any:
     """What stands for `x` in a kernel that reads its `words` in the order of `_flatten`."""
     if isinstance(x, np.ndarray | Dual):
         address = trace.setup.inttoptr(next(words).ir, BYTES)
@@ -79,16 +82,18 @@ def _traced(x: Any, words: Iterator[Value], trace: Trace, duals: list[Array]) ->
             duals.append(array)
         return array
     if isinstance(x, np.integer | np.floating):
-        return next(words) if isinstance(x, np.integer) else next(words).reinterpreted()
+        return next(words) if isinstance(x, np.integer) else next(words).bitcast()
     if isinstance(x, tuple):
-        return getattr(type(x), "_make", tuple)([_traced(part, words, trace, duals) for part in x])
-    varying = {name: next(words).reinterpreted() for name in _varying(x)}
+        return getattr(type(x), "_make", tuple)(
+            [_trace_argument(part, words, trace, duals) for part in x]
+        )
+    varying = {name: next(words).bitcast() for name in _run_time_fields(x)}
     return dataclasses.replace(x, **varying) if varying else x
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """A trace's many objects would start collections that walk over the whole backend."""
+def _pause_gc() -> Iterator[None]:
+    """Tracing makes many objects. Each collection they trigger would scan all of the backend's."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -98,21 +103,23 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-@_uncollected()
-def _text(function: Callable[..., None], arguments: tuple[Any, ...]) -> str:
+@_pause_gc()
+def _llvm_text(function: Callable[..., None], arguments: tuple[Any, ...]) -> str:
     with Trace() as trace:
         b, duals = trace.setup, list[Array]()
         places = (b.gep(trace.arguments, [I64(i)]) for i in itertools.count())
         words = (Value(b.load(place), "int64", True) for place in places)
-        traced = _traced(arguments, words, trace, duals)
+        traced = _trace_argument(arguments, words, trace, duals)
         if duals:
-            _both_ways(functools.partial(function, *traced), duals, words, trace)
+            _trace_both_passes(functools.partial(function, *traced), duals, words, trace)
         else:
             function(*traced)
     return str(trace.module)
 
 
-def _both_ways(run: Callable[[], None], duals: list[Array], words: Any, trace: Trace) -> None:
+def _trace_both_passes(
+    run: Callable[[], None], duals: list[Array], words: Any, trace: Trace
+) -> None:
     """For each task, the whole kernel forwards and at once backwards."""
     num_parts, capacity = next(words), next(words)
     places = [(next(words), next(words)) for _ in duals]
@@ -132,7 +139,7 @@ class _Compiled:
 
     def __init__(self, function: Callable[..., None], arguments: Any, backward: bool) -> None:
         self._name, self._checked = function.__name__, target.checks_bounds()
-        self._run = compiler.load(_text(function, arguments), self._name, briefly=backward)
+        self._run = compiler.load(_llvm_text(function, arguments), self._name, briefly=backward)
         self._stack_size = _SMALLEST_STACK
 
     def run(self, words: list[int], num_threads: int, work: float) -> bool:
@@ -160,11 +167,11 @@ class _Compiled:
         """Fill the gradients of the inputs. The stack grows until it suffices."""
         shared = [x for x in duals if x.value is not None and not x.is_exclusive]
         each = sum(x.gradient.nbytes for x in shared)
-        num_parts = min(max(_COPIED_BYTES // (each + 1), _FEWEST_PARTS), _MOST_PARTS)
+        num_parts = min(max(_COPIED_BYTES // (each + 1), _MIN_PARTS), _MAX_PARTS)
         while True:
             size, places = self._stack_size, list[int]()
             copies = {id(x): np.zeros((num_parts, *x.shape), x.dtype) for x in shared}
-            copies |= {id(x): x.gradient.copy() for x in duals if x.value is None}  # is used up
+            copies |= {id(x): x.gradient.copy() for x in duals if x.value is None}  # overwritten
             for x in duals:
                 stride = x.gradient.nbytes if any(x is other for other in shared) else 0
                 places += _address(copies.get(id(x), x.gradient)), stride

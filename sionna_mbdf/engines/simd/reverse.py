@@ -40,9 +40,12 @@ RULES: dict[str, Sequence[Callable[..., Value] | None]] = {
     "exp": (lambda g, out: g * out,),
     "log": (lambda g, a: g / a,),
 }
+# Operations that cost nothing, and are always computed again.
 _FREE = ("neg", "spread", "stop_gradient")
+# Operations whose result is always pushed on the stack.
 _COSTLY = ("div", "sqrt", "exp", "log")
-_MOST_REDONE = 8  # operations that are done again in place of pushing their result
+# Any other value is computed again if that takes at most this many operations.
+_MAX_RECOMPUTED = 8
 
 
 @functools.cache
@@ -68,17 +71,17 @@ def _active(tape: Tape, inputs: Sequence[Array], outputs: Sequence[Array]) -> se
     if any(type(x) is Value and x.origin is None and not x.fixed for x, _ in edges):
         raise TypeError("a float that was made from raw LLVM code has no gradient")
 
-    def reached(starts: Sequence[Array], direction: int) -> set[int]:
+    def reachable(starts: Sequence[Array], direction: int) -> set[int]:
         following = collections.defaultdict(list)
         for edge in edges:
             following[id(edge[direction])].append(id(edge[1 - direction]))
-        found, waiting = set(), [id(x) for x in starts]
+        seen, waiting = set(), [id(x) for x in starts]
         while waiting:
-            found.add(node := waiting.pop())
+            seen.add(node := waiting.pop())
             waiting += following.pop(node, ())
-        return found
+        return seen
 
-    return reached(inputs, 0) & reached(outputs, 1)
+    return reachable(inputs, 0) & reachable(outputs, 1)
 
 
 def _size(value: Value) -> int:
@@ -91,9 +94,13 @@ class Schedule:
 
     def __init__(self, tape: Tape, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
         self.active = _active(tape, inputs, outputs)
+        # The scopes that the backward pass enters.
         self.visited: set[Scope] = set()
+        # For each scope, the steps whose values go on the stack, as an ordered set.
         self.pushed: dict[Scope, dict[Step, None]] = collections.defaultdict(dict)
+        # For each scope, the steps of its parent whose values it needs.
         self.imported: dict[Scope, dict[Step, None]] = collections.defaultdict(dict)
+        # For each write that must be undone, the value that it replaced.
         self.overwritten: dict[Step, Value] = {}
         self._root, self._planned = tape.root, set[Step]()
         self._costs: dict[Step, float] = {}
@@ -132,7 +139,7 @@ class Schedule:
                 self._plan(step)
 
     def _plan(self, step: Step) -> None:
-        if self._cost(step) > _MOST_REDONE and not self._is_free(step):
+        if self._cost(step) > _MAX_RECOMPUTED and not self._is_free(step):
             self.pushed[step.scope][step] = None
             return
         self._need(step.operands, step.scope)
@@ -149,15 +156,17 @@ class Schedule:
         return step.name in _FREE or scalar
 
     def _cost(self, step: Step) -> float:
-        """The operations that give a step's value again."""
+        """How many operations it takes to compute a step's value again."""
         if step not in self._costs:
             if step.name == "read":
                 self._costs[step] = 1 if self._can_read_again(step) else math.inf
             elif step.name in _COSTLY or _decides(step):
                 self._costs[step] = math.inf
             else:
-                own = [x.origin for x in step.operands if x.origin and x.origin.scope is step.scope]
-                self._costs[step] = (step.name not in _FREE) + sum(map(self._cost, own))
+                local = [
+                    x.origin for x in step.operands if x.origin and x.origin.scope is step.scope
+                ]
+                self._costs[step] = (step.name not in _FREE) + sum(map(self._cost, local))
         return self._costs[step]
 
     def _can_read_again(self, read: Step) -> bool:
@@ -169,7 +178,7 @@ class Schedule:
         return not gathered and not any(read.number < w.number < read.scope.end for w in writes)
 
     def _keep_overwritten(self, write: Step) -> None:
-        with _inserting(write.start):
+        with _insert_before(write.start):
             old = _entry(write.storage, write, write.operands).load(write.part)
         old.origin = Step("read", old)
         old.origin.scope, self.overwritten[write] = write.scope, old
@@ -196,7 +205,7 @@ def _horizon(step: Step) -> int:
 
 
 @contextlib.contextmanager
-def _inserting(before: ir.Instruction) -> Iterator[None]:
+def _insert_before(before: ir.Instruction) -> Iterator[None]:
     """Write into the forward pass. That cannot branch, and its indices are checked already."""
     trace = current()
     block, checks, trace.checks_bounds = trace.body.block, trace.checks_bounds, False
@@ -222,10 +231,10 @@ class Backward:
         self._frames = {s: self._layout(s) for s in schedule.pushed if s is not tape.root}
         largest = max([size for _, size in self._frames.values()], default=0)
         self._stack = current().allocate((capacity + largest).ir)
-        with _inserting(tape.start):
+        with _insert_before(tape.start):
             self._top.set(0)
         for scope, (offsets, size) in self._frames.items():
-            with _inserting(scope.last_block.terminator):
+            with _insert_before(scope.last_block.terminator):
                 for step, offset in offsets.items():
                     self._store(step.value, offset)
                 self._top.set(minimum(self._top + size, capacity))
@@ -288,7 +297,7 @@ class Backward:
                 if item in self._schedule.visited:
                     for step in self._schedule.imported[item]:
                         forward(step.value)
-                    self._nested(item, known, [forward(x) for x in item.bounds])
+                    self._undo_nested(item, known, [forward(x) for x in item.bounds])
                 continue
             if item in self._schedule.overwritten:
                 old = forward(self._schedule.overwritten[item])
@@ -316,7 +325,7 @@ class Backward:
         for key, g in adjoints.items():
             self._carry(key, g)
 
-    def _nested(self, scope: Scope, known: Any, bounds: list[Any]) -> None:
+    def _undo_nested(self, scope: Scope, known: Any, bounds: list[Any]) -> None:
         if len(bounds) == 1:
             with when(bounds[0]):
                 self._scope(scope, known, None)
@@ -340,6 +349,6 @@ class Backward:
     def _take(self, key: int, dtype: str) -> Value:
         """What has been carried, which is then zero again."""
         carried = self._variable(key, dtype)
-        found = carried.get()
+        gradient = carried.get()
         carried.set(0.0)
-        return found
+        return gradient

@@ -17,6 +17,7 @@ CPU = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
 FEATURES = os.environ.get("NUMBA_CPU_FEATURES", "" if CPU == "generic" else _host_features())
 X86 = TRIPLE.startswith("x86_64")
 
+# The number of lanes: the float32 values in an AVX-512 register, or else in an AVX2 one.
 WIDTH = 16 if "+avx512f" in FEATURES else 8
 
 

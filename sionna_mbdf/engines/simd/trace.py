@@ -13,9 +13,10 @@ from llvmlite import ir
 
 from . import target
 
-ENTRY = "run"
-OUT_OF_BOUNDS, STACK_FULL = -1, -2
-ALIGNMENT = 64
+ENTRY = "run"  # the name of the function
+OUT_OF_BOUNDS = -1  # the status after a bad index, if indices are checked
+STACK_FULL = -2  # the status of a backward pass whose stack was too small
+ALIGNMENT = 64  # of working memory, in bytes: one cache line
 
 BYTES, I32, I64 = ir.IntType(8).as_pointer(), ir.IntType(32), ir.IntType(64)
 
@@ -38,12 +39,12 @@ class Trace:
         self.checks_bounds = target.checks_bounds()
         # a·b + c may round once; NaN and infinity keep their meaning.
         self.flags: tuple[str, ...] = ("contract",)
-        # Of a backward pass: what records the steps; the current task and the place of their count.
+        # Only in a backward pass: the `Tape`, and the current task with the address of their count.
         self.tape: Any = None
         self.task: tuple[Any, ir.Value] | None = None
         self._used = I64(ALIGNMENT)
         self._callers_mode = self.setup.alloca(I32)
-        # This aligns the frame. Spilled vectors would straddle cache lines, and by chance pages.
+        # This aligns the stack frame, so that spilled vectors do not straddle cache lines.
         self._callers_mode.align = ALIGNMENT
         if target.X86:  # TensorFlow's threads flush denormals and Python's do not: make all alike
             mode = self.setup.alloca(I32)

@@ -23,10 +23,11 @@ TYPES = {
     "float32": ir.FloatType(),
     "float64": ir.DoubleType(),
 }
+# The real dtype of each complex one, and the other way round.
 PARTS = {"complex64": "float32", "complex128": "float64"}
 COMPLEX = {real: whole for whole, real in PARTS.items()}
 
-_RANKS = list(TYPES)
+_RANKS = list(TYPES)  # the dtypes from the narrowest to the widest
 
 
 @functools.cache
@@ -55,7 +56,7 @@ def _arithmetic(on_floats: str, on_integers: str, swapped: bool = False) -> Call
     def method(self: Value, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
-        operands = alike(other, self) if swapped else alike(self, other)
+        operands = promote(other, self) if swapped else promote(self, other)
         return operate(on_floats[1:] or on_integers, emit, *operands)
 
     return method
@@ -69,10 +70,10 @@ def _comparison(sign: str) -> Callable[..., Any]:
         compare = on_floats if x.is_float else on_integers
         return Value(compare(sign, x.ir, y.ir), "bool", x.fixed and y.fixed)
 
-    return lambda self, other: operate(sign, emit, *alike(self, other))
+    return lambda self, other: operate(sign, emit, *promote(self, other))
 
 
-def _negated(x: Value) -> Value:
+def _negate(x: Value) -> Value:
     b = builder(x)
     return Value(b.fneg(x.ir) if x.is_float else b.neg(x.ir), x.dtype, x.fixed)
 
@@ -81,11 +82,11 @@ def _magnitude(x: Value) -> Value:
     if not x.is_float:
         sign = x >> (TYPES[x.dtype].width - 1)
         return (x ^ sign) - sign
-    bits = x.reinterpreted()
-    return (bits & (2 ** (TYPES[bits.dtype].width - 1) - 1)).reinterpreted()
+    bits = x.bitcast()
+    return (bits & (2 ** (TYPES[bits.dtype].width - 1) - 1)).bitcast()
 
 
-def _reinterpreted(x: Value) -> Value:
+def _bitcast(x: Value) -> Value:
     dtype = ("int" if x.is_float else "float") + x.dtype[-2:]
     return Value(builder(x).bitcast(x.ir, llvm_type(dtype, x.lanes)), dtype, x.fixed)
 
@@ -128,7 +129,7 @@ class Value:
     __eq__, __ne__ = _comparison("=="), _comparison("!=")
 
     def __neg__(self) -> Value:
-        return operate("neg", _negated, self)
+        return operate("neg", _negate, self)
 
     def __invert__(self) -> Value:
         return self ^ (1 if self.dtype == "bool" else -1)
@@ -139,9 +140,9 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a kernel's value is not known while tracing; use `where` or `when`")
 
-    def reinterpreted(self) -> Value:
+    def bitcast(self) -> Value:
         """The bits of a float as an integer, or the other way round. No gradient passes."""
-        return operate("reinterpreted", _reinterpreted, self)
+        return operate("bitcast", _bitcast, self)
 
 
 class Complex:
@@ -196,7 +197,7 @@ class Complex:
 
 
 def builder(*operands: Value) -> ir.IRBuilder:
-    """Where an operation on `operands` goes."""
+    """The builder of the kernel's set-up if all `operands` are fixed, or else of its body."""
     return current().setup if all(x.fixed for x in operands) else current().body
 
 
@@ -221,10 +222,10 @@ def cast(x: Any, dtype: str) -> Any:
         return constant(bool(x) if dtype == "bool" else x, dtype)
     if x.dtype == dtype:
         return x
-    return x != 0 if dtype == "bool" else operate("cast", lambda x: _converted(x, dtype), x)
+    return x != 0 if dtype == "bool" else operate("cast", lambda x: _convert(x, dtype), x)
 
 
-def _converted(x: Value, dtype: str) -> Value:
+def _convert(x: Value, dtype: str) -> Value:
     wider = _RANKS.index(dtype) > _RANKS.index(x.dtype)
     if dtype.startswith("float"):
         how = {"bool": "uitofp", "float32": "fpext", "float64": "fptrunc"}.get(x.dtype, "sitofp")
@@ -235,7 +236,7 @@ def _converted(x: Value, dtype: str) -> Value:
 
 
 def spread(x: Any) -> Any:
-    """`x` with lanes."""
+    """`x` broadcast to all lanes."""
     if isinstance(x, Complex):
         return Complex(spread(x.re), spread(x.im))
     return x if x.lanes else operate("spread", _in_every_lane, x)
@@ -249,7 +250,7 @@ def _in_every_lane(x: Value) -> Value:
     return Value(b.shuffle_vector(first, empty, llvm_type("int32", True)(None)), x.dtype, x.fixed)
 
 
-def alike(*operands: Any) -> list[Value]:
+def promote(*operands: Any) -> list[Value]:
     """The operands in their common type. A lone integer takes the width of one with lanes."""
     values = [x for x in operands if isinstance(x, Value)]
     lanes = any(x.lanes for x in values)

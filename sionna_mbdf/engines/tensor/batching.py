@@ -18,7 +18,7 @@ from .pair import Pair
 
 Size = Any  # an int, or a scalar tensor if the size is unknown while tracing
 
-_SIMD = 16
+_SIMD_WIDTH = 16  # the floats in the widest vector register of a CPU
 
 
 class Operand(NamedTuple):
@@ -29,11 +29,11 @@ class Operand(NamedTuple):
     per_channel: bool = True
 
 
-def _least(a: Size, b: Size) -> Size:
+def _min(a: Size, b: Size) -> Size:
     return min(a, b) if isinstance(a, int) and isinstance(b, int) else ops.minimum(a, b)
 
 
-def _most(a: Size, b: Size) -> Size:
+def _max(a: Size, b: Size) -> Size:
     return max(a, b) if isinstance(a, int) and isinstance(b, int) else ops.maximum(a, b)
 
 
@@ -43,10 +43,12 @@ def _parts(length: Size, limit: Size) -> tuple[Size, Size]:
     The size is an odd multiple of the SIMD width where it can be. Rows whose length is a
     power of two all fall into the same cache sets, which halves the speed.
     """
-    count = _most((length + limit - 1) // limit, 1)
-    size = ((length + count - 1) // count + _SIMD - 1) // (2 * _SIMD) * 2 * _SIMD + _SIMD
-    size = _least(_least(size, limit), length)
-    return _most((length + size - 1) // _most(size, 1), 1), size
+    count = _max((length + limit - 1) // limit, 1)
+    size = ((length + count - 1) // count + _SIMD_WIDTH - 1) // (
+        2 * _SIMD_WIDTH
+    ) * 2 * _SIMD_WIDTH + _SIMD_WIDTH
+    size = _min(_min(size, limit), length)
+    return _max((length + size - 1) // _max(size, 1), 1), size
 
 
 def batch_shape(operands: Sequence[Operand]) -> list[Size]:
@@ -77,7 +79,7 @@ class _Layout:
         self.vectors = math.prod(self.batch[a] for a in inner)
         self.repeats, self.width = _parts(self.vectors, limit)
         self.rows = self.channels * self.repeats
-        self.tiles, self.height = _parts(self.rows, _most(limit // _most(self.width, 1), 1))
+        self.tiles, self.height = _parts(self.rows, _max(limit // _max(self.width, 1), 1))
         # The innermost axis is the one that gets vectorised, so it should be the longer one.
         known = isinstance(self.width, int)
         rows = self.height if isinstance(self.height, int) else limit // self.width if known else 0
@@ -94,27 +96,29 @@ class _Layout:
     def flatten(self, operand: Operand) -> Tensor:
         """[rows, vectors, ...], with 1 for an axis along which the operand does not change."""
         x, rank, per_channel = operand
-        own = tuple(x.shape)[len(x.shape) - rank :]
+        item_shape = tuple(x.shape)[len(x.shape) - rank :]
         if self.is_common(operand):
-            return ops.reshape(x, (1, 1, *own))
+            return ops.reshape(x, (1, 1, *item_shape))
         sizes = [n if a in self.outer or not per_channel else 1 for a, n in enumerate(self.batch)]
-        x = ops.broadcast_to(x, (*sizes, *own))
+        x = ops.broadcast_to(x, (*sizes, *item_shape))
         x = ops.transpose(x, (*self.axes, *range(len(sizes), len(x.shape))))
-        x = ops.reshape(x, (self.channels, 1 if per_channel else self.vectors, *own))
+        x = ops.reshape(x, (self.channels, 1 if per_channel else self.vectors, *item_shape))
         if isinstance(self.repeats, int) and self.repeats == 1:
             return x
         if per_channel:
-            x = ops.broadcast_to(x, (self.channels, self.repeats, *own))
-            return ops.reshape(x, (self.rows, 1, *own))
-        missing = (self.channels, self.repeats * self.width - self.vectors, *own)
+            x = ops.broadcast_to(x, (self.channels, self.repeats, *item_shape))
+            return ops.reshape(x, (self.rows, 1, *item_shape))
+        missing = (self.channels, self.repeats * self.width - self.vectors, *item_shape)
         x = ops.concatenate([x, ops.zeros(missing, backend.dtype_of(x))], axis=1)
-        return ops.reshape(x, (self.rows, self.width, *own))
+        return ops.reshape(x, (self.rows, self.width, *item_shape))
 
     def restore(self, x: Tensor) -> Tensor:
         """Undo `flatten` for a result."""
-        own = tuple(x.shape)[2:]
-        x = ops.reshape(x, (self.channels, self.repeats * self.width, *own))[:, : self.vectors]
-        x = ops.reshape(x, (*(self.batch[a] for a in self.axes), *own))
+        item_shape = tuple(x.shape)[2:]
+        x = ops.reshape(x, (self.channels, self.repeats * self.width, *item_shape))[
+            :, : self.vectors
+        ]
+        x = ops.reshape(x, (*(self.batch[a] for a in self.axes), *item_shape))
         back = [self.axes.index(a) for a in range(len(self.axes))]
         return ops.transpose(x, (*back, *range(len(back), len(x.shape))))
 
@@ -122,17 +126,17 @@ class _Layout:
         """Move the first two axes of a tile to the end; a complex tile becomes a `Pair`."""
         axes = (*range(2, len(x.shape)), *((0, 1) if self.vectors_last else (1, 0)))
         if "complex" in backend.dtype_of(x):
-            return Pair.of(x).map(ops.transpose, axes).stored()
+            return Pair.of(x).map(ops.transpose, axes).materialize()
         x = lanes.as_index(x) if backend.dtype_of(x) == "int32" else x
-        return lanes.stored(ops.transpose(x, axes))
+        return lanes.materialize(ops.transpose(x, axes))
 
     def from_lanes(self, x: Tensor | Pair) -> Tensor:
         """Undo `to_lanes`."""
         if isinstance(x, Pair):
-            return x.map(self.from_lanes).joined()
-        own = len(x.shape) - 2
-        first = (own, own + 1) if self.vectors_last else (own + 1, own)
-        x = ops.transpose(lanes.stored(x), (*first, *range(own)))
+            return x.map(self.from_lanes).to_complex()
+        rank = len(x.shape) - 2
+        first = (rank, rank + 1) if self.vectors_last else (rank + 1, rank)
+        x = ops.transpose(lanes.materialize(x), (*first, *range(rank)))
         return ops.cast(x, "int32") if backend.dtype_of(x) == "int64" else x
 
 

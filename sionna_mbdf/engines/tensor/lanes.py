@@ -1,6 +1,6 @@
 """Reductions and selections along the first axis of a tensor in lane layout.
 
-A reduction's result is `stored`, so the algorithms that call one need not say so.
+Every reduction calls `materialize` on its result, so its callers need not.
 """
 
 import functools
@@ -17,7 +17,8 @@ from ...backend import Tensor, dtype_of
 
 Reduce = Callable[..., Tensor]
 
-_LONGEST_CHAIN = 160
+# Under XLA, a reduction of at most this many terms is unrolled; see `_fold`.
+_MAX_UNROLLED_TERMS = 160
 
 
 def constant(values: Any, like: Tensor, trailing: int = 2, dtype: str | None = None) -> Tensor:
@@ -36,25 +37,28 @@ def as_index(x: Tensor) -> Tensor:
     return ops.cast(x, backend.index_dtype())
 
 
-def counting(x: Tensor) -> Tensor:
+def row_index(x: Tensor) -> Tensor:
     """0, 1, 2, ... along the first axis, ready to broadcast against `x`."""
     return constant(np.arange(x.shape[0]), x, len(x.shape) - 1, "int32")
 
 
-def stored(x: Tensor) -> Tensor:
-    """`x`, computed once however often it is used."""
+def materialize(x: Tensor) -> Tensor:
+    """`x`, behind an optimisation barrier, so that it is computed once and kept in memory.
+
+    XLA would otherwise compute it again inside every operation that uses it.
+    """
     return backend.barrier(x)[0]
 
 
-def stored_together(*tensors: Tensor) -> Sequence[Tensor]:
-    """Like `stored` for tensors of one shape and dtype, in one kernel: that compiles faster."""
+def materialize_together(*tensors: Tensor) -> Sequence[Tensor]:
+    """`materialize` tensors of one shape and dtype in one XLA kernel, which compiles faster."""
     if not backend.under_xla() or len({tuple(x.shape) for x in tensors}) > 1:
         return backend.barrier(*tensors)
-    return ops.unstack(stored(ops.stack(tensors)))
+    return ops.unstack(materialize(ops.stack(tensors)))
 
 
 def _rows(x: Any, count: int) -> Sequence[Any]:
-    """The rows with their axis kept: XLA would take one round of passes per row to drop it."""
+    """The rows, each with a first axis of size one. Dropping that axis slows XLA's compiler."""
     if x.shape[0] == 1:
         return [x] * count
     return x.rows() if hasattr(x, "rows") else ops.split(x, count)
@@ -73,7 +77,7 @@ def _fold(
     included. It fuses a chain of elementwise operations, which is several times faster.
     """
     count = max(x.shape[0] for x in operands)
-    if not backend.under_xla() or count > _LONGEST_CHAIN:
+    if not backend.under_xla() or count > _MAX_UNROLLED_TERMS:
         return _each(reduce, term(*operands))
     rows = zip(*(_rows(x, count) for x in operands), strict=True)
     result = functools.reduce(combine, itertools.starmap(term, rows))
@@ -83,12 +87,12 @@ def _fold(
 def total(*operands: Any, of: Callable[..., Any] = lambda x: x) -> Any:
     """The sum of the elementwise function `of(*operands)` over the first axis."""
     result = _fold(operator.add, lambda x: ops.sum(x, axis=0), of, operands)
-    return result.stored() if hasattr(result, "rows") else stored(result)
+    return result.materialize() if hasattr(result, "rows") else materialize(result)
 
 
 def largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
     """The maximum of the elementwise function `of(*operands)` over the first axis."""
-    return stored(_largest(*operands, of=of))
+    return materialize(_largest(*operands, of=of))
 
 
 def _largest(*operands: Tensor, of: Callable[..., Tensor] = lambda x: x) -> Tensor:
@@ -103,8 +107,8 @@ def first_largest(x: Tensor) -> Tensor:
     """Index of the first maximum along the first axis; valid even if `x` holds NaN."""
     x, last = ops.stop_gradient(x), x.shape[0] - 1
     top = largest(x) if last > 16 else _largest(x)
-    behind = _largest(x, last - counting(x), of=lambda v, rest: ops.where(v == top, rest, 0))
-    return stored(last - behind)
+    from_end = _largest(x, last - row_index(x), of=lambda v, rest: ops.where(v == top, rest, 0))
+    return materialize(last - from_end)
 
 
 def picker(index: Tensor, size: int) -> Callable[[Tensor], Tensor]:

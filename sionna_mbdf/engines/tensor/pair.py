@@ -98,11 +98,11 @@ class Pair:
         """See `lanes.pick`."""
         return self.map(lanes.picker(index, len(self)))
 
-    def stored(self) -> Pair:
-        """See `lanes.stored`."""
-        return Pair(*lanes.stored_together(self.re, self.im))
+    def materialize(self) -> Pair:
+        """See `lanes.materialize`."""
+        return Pair(*lanes.materialize_together(self.re, self.im))
 
-    def transposed(self) -> Pair:
+    def transpose(self) -> Pair:
         """The first two axes swapped, without conjugation."""
         return self.map(ops.swapaxes, 0, 1)
 
@@ -114,7 +114,7 @@ class Pair:
         """A square matrix with real `values` added to its diagonal."""
         return Pair(self.re + self._identity() * values, self.im)
 
-    def joined(self) -> Tensor:
+    def to_complex(self) -> Tensor:
         """The backend's own complex tensor."""
         return backend.join(self.re, self.im)
 

@@ -21,7 +21,7 @@ def leaves(record: Any) -> list[Tensor]:
     return [] if record is None else [record]
 
 
-def rebuilt(like: Record, tensors: Sequence[Tensor]) -> Record:
+def unflatten(like: Record, tensors: Sequence[Tensor]) -> Record:
     """Undo `leaves` for a record with the structure of `like`."""
     rest = iter(tensors)
 
@@ -35,14 +35,14 @@ def rebuilt(like: Record, tensors: Sequence[Tensor]) -> Record:
     return build(like)
 
 
-def mapped(function: Callable[..., Tensor], *records: Record) -> Record:
+def map_leaves(function: Callable[..., Tensor], *records: Record) -> Record:
     """`function` of the corresponding tensors in records of one structure."""
-    return rebuilt(records[0], list(map(function, *map(leaves, records))))
+    return unflatten(records[0], list(map(function, *map(leaves, records))))
 
 
 def where(condition: Tensor, a: Record, b: Record) -> Record:
     """`a` in the lanes where `condition` holds, else `b`."""
-    return mapped(functools.partial(ops.where, condition), a, b)
+    return map_leaves(functools.partial(ops.where, condition), a, b)
 
 
 def _like(record: tuple[Any, ...], parts: Any) -> Any:

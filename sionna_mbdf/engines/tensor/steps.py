@@ -12,33 +12,33 @@ _Result = TypeVar("_Result")
 
 
 def step(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Have what `function` returns computed once, however often it is used: see `lanes.stored`.
+    """Wrap `function` so that `lanes.materialize` is applied to its result.
 
     The result may be a tensor, a `Pair`, or a tuple or list of those and of plain values.
     """
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        return _stored(function(*args, **kwargs))
+        return _materialize(function(*args, **kwargs))
 
     return run
 
 
 def joint_step(function: Callable[_Arguments, Any]) -> Callable[_Arguments, Any]:
-    """Like `step`, for a result of several tensors of one dtype: see `lanes.stored_together`."""
+    """Like `step`, with `lanes.materialize_together`, for several results of one dtype."""
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Any:
-        return lanes.stored_together(*function(*args, **kwargs))
+        return lanes.materialize_together(*function(*args, **kwargs))
 
     return run
 
 
-def _stored(x: Any) -> Any:
+def _materialize(x: Any) -> Any:
     if isinstance(x, list):
-        return list(map(_stored, x))
+        return list(map(_materialize, x))
     if isinstance(x, tuple):
-        return getattr(x, "_make", tuple)(map(_stored, x))
+        return getattr(x, "_make", tuple)(map(_materialize, x))
     if isinstance(x, Pair):
-        return x.stored()
-    return lanes.stored(x) if hasattr(x, "shape") else x
+        return x.materialize()
+    return lanes.materialize(x) if hasattr(x, "shape") else x

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from ...engines import simd
 
-MOST_TAPE_BYTES = 2**29  # for each thread of a backward pass
+MAX_TAPE_BYTES = 2**29  # the most memory that each thread of a native backward pass may take
 
 
 def gradient_fn(native_fn: Callable[..., None], tape_bytes: int) -> Callable[..., None] | None:
-    """The backward pass, or `None`, which leaves it to the tensor engine, for too long a tape."""
-    return simd.gradient_of(native_fn) if tape_bytes <= MOST_TAPE_BYTES else None
+    """The native backward pass. If it needs too much memory, `None` selects the tensor engine's."""
+    return simd.gradient_of(native_fn) if tape_bytes <= MAX_TAPE_BYTES else None

@@ -33,18 +33,18 @@ from ...engines.simd import (
 from .. import check_node
 from ..lifting import DEGREES, Options, Tables
 
-TAPE_BYTES = 20  # about, for each message and iteration
+TAPE_BYTES = 20  # roughly what a backward pass keeps for each message and iteration
 
 
 def _sign(bits: Value) -> Value:
-    """±1, from the bits of a float."""
+    """The sign ±1.0 of the float with this bit pattern."""
     size = int(bits.dtype[-2:])
-    one = cast(1.0, f"float{size}").reinterpreted()
-    return ((bits & -(2 ** (size - 1))) | one).reinterpreted()
+    one = cast(1.0, f"float{size}").bitcast()
+    return ((bits & -(2 ** (size - 1))) | one).bitcast()
 
 
 class Codeword:
-    """The received and a-posteriori LLRs of the codeword in hand, and its checks' messages."""
+    """The received and a-posteriori LLRs of one codeword, and the messages of its check nodes."""
 
     def __init__(self, code: Tables, rule: str, limit: Value) -> None:
         self._code, self._rule, self._limit, dtype = code, rule, limit, limit.dtype
@@ -59,33 +59,36 @@ class Codeword:
         for i in loop(0, self.received.shape[0], WIDTH):
             self.received.windows()[i] = 0.0
 
-    def decode(self, num_iter: Value, stops: Value, done: Any, old: Sequence[Any] = ()) -> Value:
+    def decode(
+        self, num_iter: Value, early_stop: Value, done: Any, old: Sequence[Any] = ()
+    ) -> Value:
         """Clip `received`, and iterate until `done`. Returns whether there was a NaN.
 
-        `old` holds what the checks have added to each LLR so far, and their messages.
+        `old` resumes an earlier call. It holds the a-posteriori LLRs less the channel's, and the
+        messages.
         """
-        code, channel, homes = self._code, self.received.windows(), self.received.shape[0]
-        spoilt = var(0.0, self._limit.dtype)  # NaN if any input is
-        for i in loop(0, homes, WIDTH):
+        code, channel, num_places = self._code, self.received.windows(), self.received.shape[0]
+        nan_probe = var(0.0, self._limit.dtype)  # becomes NaN if any input is NaN
+        for i in loop(0, num_places, WIDTH):
             channel[i] = clip(channel[i], -self._limit, self._limit)
             total = channel[i] + (old[0].windows()[i] if old else 0.0)
             self.llr[i] = total + code.fillers.windows()[i]
-            spoilt += total * 0.0
-        for column in loop(homes // code.stride):
+            nan_probe += total * 0.0
+        for column in loop(num_places // code.stride):
             for _ in loop((WIDTH - 1) // code.z + 1):  # a short column repeats several times
                 self.wrap(column * code.stride)
         for i in loop(0, self.messages.shape[0], WIDTH):
             self.messages[i] = old[1].windows()[i] if old else 0.0
-        broken = any_lane(spoilt != 0.0)
-        for _ in loop(where(broken, 0, num_iter)):
+        has_nan = any_lane(nan_probe != 0.0)
+        for _ in loop(where(has_nan, 0, num_iter)):
             with when(~done):
                 self.iterate()
-                with when(stops > 0):
+                with when(early_stop > 0):
                     done.set(self.is_valid())
-        return broken
+        return has_nan
 
     def wrap(self, buffer: Value) -> None:
-        """Repeat the start of a column after its end."""
+        """Copy the first `WIDTH` entries of a column behind its end, so that loads wrap around."""
         self.llr[buffer + self._code.z] = self.llr[buffer]
 
     def iterate(self) -> None:
@@ -110,12 +113,12 @@ class Codeword:
             for i, kept in enumerate(weakest):
                 weakest[i], size = minimum(kept, size), maximum(kept, size)
             weakest = [*weakest, size][: check_node.NUM_INPUTS[self._rule]]
-        sign = _sign(functools.reduce(operator.xor, (x.reinterpreted() for x in inputs)))
+        sign = _sign(functools.reduce(operator.xor, (x.bitcast() for x in inputs)))
         to_weakest, to_others = (
             minimum(size, self._limit) * sign for size in check_node.magnitudes(weakest, self._rule)
         )
         for i, x in enumerate(inputs):
-            message = where(abs(x) == weakest[0], to_weakest, to_others) * _sign(x.reinterpreted())
+            message = where(abs(x) == weakest[0], to_weakest, to_others) * _sign(x.bitcast())
             self.messages[(slot + i) * WIDTH] = message
             self.llr[code.writes[first + i] + chunk * WIDTH] = x + message
 
@@ -131,7 +134,7 @@ class Codeword:
                     slot = first * self._chunks + chunk * degree
                     product = var(1.0, self._limit.dtype)
                     for i in loop(slot, slot + degree):
-                        product *= self.llr[code.at_home[i]]
+                        product *= self.llr[code.home_reads[i]]
                     valid.set(~any_lane(~(product > 0.0)))
         return valid.get()
 
@@ -140,9 +143,9 @@ class Codeword:
 def layered_decoding(
     code: Tables, wanted: Any, inputs: Any, outputs: Any, numbers: Any, rule: str, hard: bool
 ) -> None:
-    """See `decode`."""
-    (llr, *old), (found, *new), (num_iter, limit, stops) = inputs, outputs, numbers
-    dtype, homes, num_messages = llr.dtype, code.fillers.shape[0], code.reads.shape[0] * WIDTH
+    """See `decode`. `wanted` has the places of the LLRs to return. `old` and `new` are states."""
+    (llr, *old), (decoded, *new), (num_iter, limit, early_stop) = inputs, outputs, numbers
+    dtype, num_places, num_messages = llr.dtype, code.fillers.shape[0], code.reads.shape[0] * WIDTH
     limit = cast(limit, dtype)
     word = Codeword(code, rule, limit)
     received, channel = word.received, word.received.windows()
@@ -152,24 +155,24 @@ def layered_decoding(
         with when(~done):
             for i in loop(llr.shape[1]):
                 received[code.sent[i]] = received[code.sent[i]] - llr[b, i]
-        broken = word.decode(num_iter, stops, done, [x[b] for x in old[:2]])
+        has_nan = word.decode(num_iter, early_stop, done, [x[b] for x in old[:2]])
         if new:
-            for i in loop(0, homes, WIDTH):
+            for i in loop(0, num_places, WIDTH):
                 rest = word.llr[i] - where(done, 0.0, channel[i])
                 new[0][b].windows()[i] = where(code.fillers.windows()[i] > 0.0, 0.0, rest)
             for i in loop(0, num_messages, WIDTH):
                 new[1][b].windows()[i] = word.messages[i]
             new[2][b, 0] = cast(done, dtype)
-        for i in loop(0, homes, WIDTH):
+        for i in loop(0, num_places, WIDTH):
             value = -word.llr[i] if new else clip(-word.llr[i], -limit, limit)
             value = cast(value >= 0.0, dtype) if hard else value
-            word.llr[i] = where(broken, math.nan, value)
+            word.llr[i] = where(has_nan, math.nan, value)
         for i in loop(wanted.shape[0]):
-            found[b, i] = word.entries[wanted[i]]
+            decoded[b, i] = word.entries[wanted[i]]
 
 
 def run_time_numbers(options: Options) -> tuple[Any, ...]:
-    """The options that need no kernel of their own."""
+    """The options that are passed at run time, so that one kernel serves all their values."""
     return np.int64(options.num_iter), np.float64(options.limit), np.int64(options.early_stop)
 
 

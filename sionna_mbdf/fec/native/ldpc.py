@@ -32,8 +32,9 @@ from ...engines.simd import (
 
 # Where Sionna's boxplus rules saturate, in single and in double precision.
 _LARGEST = {"boxplus-phi": (16.635532, 28.324079), "boxplus": (16.635532, 16.811243)}
+# What each min-sum rule subtracts from a message's magnitude.
 _OFFSETS = {"minsum": 0.0, "offset-minsum": 0.5}
-_SURE = 40.0  # a larger input changes no output below those bounds
+_MAX_INPUT = 40.0  # inputs are clipped to this, which changes no output below those bounds
 
 
 class Graph(NamedTuple):
@@ -77,7 +78,7 @@ def tape_bytes(code: Graph) -> int:
 
 
 class _Boxplus:
-    """The exact rule on the doubt 1 − tanh(|LLR|/2), which keeps its digits at large LLRs."""
+    """The exact rule. It works on the *doubt* 1 − tanh(|LLR|/2), which is precise at large LLRs."""
 
     neutral = 0.0
 
@@ -85,7 +86,7 @@ class _Boxplus:
         self._least_doubt = 2.0 / (1.0 + exp(largest))
 
     def enter(self, size: Value) -> Value:
-        return 2.0 / (1.0 + exp(minimum(size, _SURE)))
+        return 2.0 / (1.0 + exp(minimum(size, _MAX_INPUT)))
 
     def combine(self, a: Value, b: Value) -> Value:
         return a * (1.0 - b) + b
@@ -96,7 +97,7 @@ class _Boxplus:
 
 
 class _MinSum:
-    """The smallest size, less an offset."""
+    """The min-sum rule: the smallest magnitude, less an offset."""
 
     neutral = math.inf
 
@@ -121,7 +122,7 @@ class _Messages:
         num_nodes, num_edges = code.node_edges_starts.shape[0] - 1, code.node_edges.shape[0]
         self.channel, self.posterior = (scratch(num_nodes, dtype) for _ in range(2))
         self.v2c, self.c2v = (scratch(num_edges, dtype) for _ in range(2))
-        self._own, self._before = (scratch(code.largest_degree, dtype) for _ in range(2))
+        self._inputs, self._before = (scratch(code.largest_degree, dtype) for _ in range(2))
 
     def update_check(self, check: Value) -> None:
         """Each edge gets the combination of the edges before it with those after it."""
@@ -131,14 +132,14 @@ class _Messages:
         for i in loop(degree):
             message = self.v2c[start + i]
             sign.set(where(message < 0.0, -sign, sign))
-            self._own[i], self._before[i] = rule.enter(abs(message)), others
-            others.set(rule.combine(others, self._own[i]))
+            self._inputs[i], self._before[i] = rule.enter(abs(message)), others
+            others.set(rule.combine(others, self._inputs[i]))
         others.set(rule.neutral)
         for back in loop(degree):
             i = degree - 1 - back
             size = minimum(rule.leave(rule.combine(self._before[i], others)), self._limit)
             self.c2v[start + i] = size * where(self.v2c[start + i] < 0.0, -sign, sign)
-            others.set(rule.combine(others, self._own[i]))
+            others.set(rule.combine(others, self._inputs[i]))
 
     def update_node(self, node: Value) -> None:
         """Each edge gets the channel's LLR plus the messages of the other edges."""
@@ -166,8 +167,8 @@ def belief_propagation(
     state = _Messages(code, rule, cast(limit, dtype), dtype)
     for task in tasks(blocks(count)):
         rows = lane_rows(task, count)
-        for given, own in zip(inputs, (state.channel, state.v2c, state.c2v), strict=False):
-            _copy_negated(given[rows], own)
+        for source, memory in zip(inputs, (state.channel, state.v2c, state.c2v), strict=False):
+            _copy_negated(source[rows], memory)
         state.posterior[()] = state.channel
         for _ in loop(rounds):
             for step in loop(code.schedule.shape[0]):
@@ -175,13 +176,13 @@ def belief_propagation(
                     state.update_check(code.schedule[step, i])
                 for i in loop(code.touched_starts[step], code.touched_starts[step + 1]):
                     state.update_node(code.touched[i])
-        spoilt = var(0.0, dtype)  # NaN if any input is
+        nan_probe = var(0.0, dtype)  # becomes NaN if any input is NaN
         for node in loop(state.channel.shape[0]):
-            spoilt += state.channel[node] * 0.0
+            nan_probe += state.channel[node] * 0.0
         for node in loop(state.channel.shape[0]):
-            state.posterior[node] = state.posterior[node] + spoilt
-        for own, found in zip((state.posterior, state.v2c, state.c2v), outputs, strict=False):
-            _copy_negated(own, found[rows])
+            state.posterior[node] = state.posterior[node] + nan_probe
+        for memory, target in zip((state.posterior, state.v2c, state.c2v), outputs, strict=False):
+            _copy_negated(memory, target[rows])
 
 
 def propagate(code: Graph, rule: Any, rounds: int, limit: float, *arrays: np.ndarray) -> None:

@@ -26,7 +26,7 @@ from ..lifting import Options, Tables
 from ..transport_block import Layout, TransportBlock
 from .layered import Codeword, run_time_numbers, work
 
-_BROKEN = -1  # in place of the CRC's register, for a code block with a NaN
+_HAS_NAN = -1  # in place of the CRC's register, for a code block with a NaN
 
 
 def _sent_bits(layout: Layout, row: Value, block: Value) -> Iterator[tuple[Value, Value, Value]]:
@@ -40,14 +40,14 @@ def _sent_bits(layout: Layout, row: Value, block: Value) -> Iterator[tuple[Value
             yield version * n + start + i, places[i], signs[start + i]
 
 
-def _decide(word: Codeword, z: Value, places: Array, broken: Value) -> Array:
+def _decide(word: Codeword, z: Value, places: Array, has_nan: Value) -> Array:
     """The bits at `places`, which fill whole columns from the first on, then `WIDTH` zeros."""
     count, dtype = places.shape[0], word.entries.dtype
     bits = scratch(count + WIDTH, dtype, lanes=False)
     for column in loop((count + z - 1) // z):
         # What a window writes past the end of a column is overwritten by the next.
         for i in loop(column * z, minimum(column * z + z, count), WIDTH):
-            bits.windows()[i] = where(broken, math.nan, cast(word.llr[places[i]] <= 0.0, dtype))
+            bits.windows()[i] = where(has_nan, math.nan, cast(word.llr[places[i]] <= 0.0, dtype))
     bits.windows()[count] = 0.0
     return bits
 
@@ -57,33 +57,33 @@ def transport_decoding(
     code: Tables, layout: Layout, llr: Any, outputs: Any, numbers: Any, rule: str
 ) -> None:
     """See `decode`. Each code block gives `WIDTH` registers, whose XOR is its part of the CRC."""
-    (found, registers, soft), (num_iter, limit, stops, size) = outputs, numbers
+    (decoded, registers, soft), (num_iter, limit, early_stop, size) = outputs, numbers
     num_blocks, share, limit = registers.shape[1], layout.message.shape[0], cast(limit, llr.dtype)
     word = Codeword(code, rule, limit)
     for task in tasks(llr.shape[0] * num_blocks):
         row, block = task // num_blocks, task % num_blocks
-        given, first = llr[row], block * share
+        received, first = llr[row], block * share
         word.clear_channel()
         for i, place, sign in _sent_bits(layout, row, block):
-            word.received[place] = word.received[place] - given[i] * sign
-        broken = word.decode(num_iter, stops, var(False, "bool", lanes=False))
+            word.received[place] = word.received[place] - received[i] * sign
+        has_nan = word.decode(num_iter, early_stop, var(False, "bool", lanes=False))
 
-        bits, register = _decide(word, code.z, layout.message, broken), var(0, "int32")
+        bits, register = _decide(word, code.z, layout.message, has_nan), var(0, "int32")
         for i in loop(0, share, WIDTH):
             register ^= where(bits.windows()[i] > 0.0, layout.remainders.windows()[first + i], 0)
-        registers[row, block].windows()[0] = where(broken, _BROKEN, register)
+        registers[row, block].windows()[0] = where(has_nan, _HAS_NAN, register)
         count = clip(size - first, 0, share)  # without the CRC
         whole = count - count % WIDTH
         for i in loop(0, whole, WIDTH):
-            found[row].windows()[first + i] = bits.windows()[i]
+            decoded[row].windows()[first + i] = bits.windows()[i]
         for i in loop(whole, count):
-            found[row, first + i] = bits[i]
+            decoded[row, first + i] = bits[i]
 
         with when(soft.shape[0] > 0):
             posterior, extrinsic = soft[0, row], soft[1, row]
             for i, place, sign in _sent_bits(layout, row, block):
-                value = where(broken, math.nan, -word.entries[place] * sign)
-                posterior[i], extrinsic[i] = value, value - clip(given[i], -limit, limit)
+                value = where(has_nan, math.nan, -word.entries[place] * sign)
+                posterior[i], extrinsic[i] = value, value - clip(received[i], -limit, limit)
 
 
 def decode(
@@ -116,4 +116,4 @@ def decode(
     )
     bits[:, size:] = 0
     is_zero = np.bitwise_xor.reduce(registers, axis=(1, 2)) == 0
-    np.logical_and(is_zero, registers.min(axis=(1, 2)) != _BROKEN, out=holds.reshape(-1))
+    np.logical_and(is_zero, registers.min(axis=(1, 2)) != _HAS_NAN, out=holds.reshape(-1))

@@ -47,14 +47,14 @@ def _tables(trellis: Trellis) -> Tables:
     target, label = trellis.target.ravel(), trellis.label.ravel()
     arriving = np.argsort(target, kind="stable").reshape(-1, 2)
     labelled = np.argsort(label, kind="stable").reshape(len(trellis.bits), -1)
-    found = (
+    tables = (
         np.stack([arriving // 2, label[arriving]], axis=-1),
         np.stack([trellis.target, trellis.label], axis=-1),
         np.stack([labelled // 2, target[labelled]], axis=-1),
         trellis.bits,
         np.argsort(trellis.bits.T, kind="stable").reshape(trellis.bits.shape[1], 2, -1),
     )
-    arrays = [np.ascontiguousarray(x, np.int64) for x in found]
+    arrays = [np.ascontiguousarray(x, np.int64) for x in tables]
     return Tables._make([*arrays, *map(int, labelled.shape[::-1])])
 
 
@@ -93,7 +93,7 @@ class _Section:
         )
 
     def load(self, llr: Array) -> None:
-        """The likelier value of a bit costs exactly nothing, so huge LLRs do not drown others."""
+        """Set the metrics. A bit's likelier value gets zero, so that huge LLRs swamp no others."""
         for j in range(self._width):
             one = minimum(llr[j], 0.0)
             self._costs[j, 0], self._costs[j, 1] = one - llr[j], one
@@ -142,16 +142,18 @@ def bcjr(
     section = _Section(code, 1 + outputs, dtype, summed)
     for task in tasks(blocks(count)):
         rows = lane_rows(task, count)
-        given, known, found, decoded = (x[rows] for x in (coded, prior, extrinsic, info))
-        spoilt = var(0.0, dtype)  # NaN if any input is
+        coded_llr, prior_llr, extrinsic_llr, info_llr = (
+            x[rows] for x in (coded, prior, extrinsic, info)
+        )
+        nan_probe = var(0.0, dtype)  # becomes NaN if any input is NaN
         alpha[0], beta[0] = IMPOSSIBLE, 0.0
         alpha[0, 0] = 0.0
         for t in loop(length):
             for j, value in enumerate(
-                [known[t], *(given[t * outputs + r] for r in range(outputs))]
+                [prior_llr[t], *(coded_llr[t * outputs + r] for r in range(outputs))]
             ):
                 llr[t, j] = clip(value, -LLR_LIMIT, LLR_LIMIT)
-                spoilt += llr[t, j] * 0.0
+                nan_probe += llr[t, j] * 0.0
             section.load(llr[t])
             _advance(alpha[t], alpha[t + 1], code.arriving, section.metrics, summed)
         with when(k < length):  # a tail leads to state zero
@@ -159,13 +161,13 @@ def bcjr(
         for i in loop(length):
             t, after = length - 1 - i, beta[i & 1]
             section.load(llr[t])
-            own, *others = section.extrinsic(alpha[t], after)
-            posterior[t] = own + llr[t, 0] + spoilt
+            of_info_bit, *others = section.extrinsic(alpha[t], after)
+            posterior[t] = of_info_bit + llr[t, 0] + nan_probe
             for r, value in enumerate(others):
-                found[t * outputs + r] = value + spoilt
+                extrinsic_llr[t * outputs + r] = value + nan_probe
             _advance(after, beta[1 - (i & 1)], code.leaving, section.metrics, summed)
         for t in loop(k):
-            decoded[t] = posterior[t]
+            info_llr[t] = posterior[t]
 
 
 class Decoder:

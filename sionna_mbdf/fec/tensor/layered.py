@@ -62,23 +62,23 @@ def decode(
     """From received LLRs [B,n], the output at the places `wanted`, and the new `state` if given.
 
     The state starts as zeros. It holds what the checks have added to each LLR, their messages,
-    and 1 for a codeword that is done. Such a one keeps its whole LLRs, and ignores `llr`.
+    and 1 for a codeword that is done. That keeps its a-posteriori LLRs, and ignores `llr`.
     With a state the output is soft, and has no bound.
     """
     zero = ops.zeros_like(llr[:, :1])
     added, messages, done = state or (ops.tile(zero, (1, n)) for n in code.state_sizes)
     channel = -Selection(code.tables.sent, added.shape[1]).spread(llr)
     channel = ops.where(done > 0.0, 0.0, ops.clip(channel, -options.limit, options.limit))
-    broken = ops.any(ops.isnan(channel + added), axis=1, keepdims=True)
+    has_nan = ops.any(ops.isnan(channel + added), axis=1, keepdims=True)
     fillers = lanes.constant(code.tables.fillers, llr, 0)
     total, messages, done = backend.recomputed(
         lambda *x: _iterate(code, options, *x), channel + added + fillers, messages, done
     )
-    total = ops.where(broken, np.nan, total)
-    found = -columns(total, wanted)
+    total = ops.where(has_nan, np.nan, total)
+    output = -columns(total, wanted)
     if options.hard:
-        return [decide(found)]
+        return [decide(output)]
     if not state:
-        return [ops.clip(found, -options.limit, options.limit)]
+        return [ops.clip(output, -options.limit, options.limit)]
     added = ops.where(fillers > 0.0, 0.0, total - ops.where(done > 0.0, 0.0, channel))
-    return [found, added, messages, done]
+    return [output, added, messages, done]

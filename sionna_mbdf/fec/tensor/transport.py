@@ -20,9 +20,9 @@ def decode(
     if soft:
         state = [ops.tile(ops.zeros_like(blocks[:, :1]), (1, n)) for n in code.state_sizes]
         wanted, k = np.concatenate([code.message, code.tables.sent]), len(code.message)
-        found = layered.decode(code, wanted, options._replace(hard=False), blocks, *state)[0]
-        bits = layered.decide(found[:, :k])
-        posterior = ops.reshape(parts.from_blocks(found[:, k:]), shape)
+        decoded = layered.decode(code, wanted, options._replace(hard=False), blocks, *state)[0]
+        bits = layered.decide(decoded[:, :k])
+        posterior = ops.reshape(parts.from_blocks(decoded[:, k:]), shape)
         llrs = [posterior, posterior - ops.clip(llr, -options.limit, options.limit)]
     else:
         bits, llrs = layered.decode(code, code.message, options, blocks)[0], []

@@ -11,8 +11,9 @@ from ... import backend
 from ...backend import Tensor
 from ...engines.tensor import lanes
 
-# Input and output LLRs stay within the first bound, so no possible path comes near the second.
+# The bound on input and output LLRs.
 LLR_LIMIT = 1e6
+# The metric of a state that cannot be reached. With that bound, no real path comes near it.
 IMPOSSIBLE = -1e20
 
 
@@ -73,33 +74,33 @@ def _state_metrics(
 
     def step(state: Tensor, row: Tensor) -> tuple[Tensor, list[Tensor]]:
         edges = ops.take(state, sources, axis=0) + ops.take(row, labels, axis=0)
-        new = lanes.stored(_combine(ops.unstack(lanes.stored(edges)), summed))
-        new = new - lanes.stored(ops.stop_gradient(lanes.largest(new)))
+        new = lanes.materialize(_combine(ops.unstack(lanes.materialize(edges)), summed))
+        new = new - lanes.materialize(ops.stop_gradient(lanes.largest(new)))
         return ops.reshape(new, (2 * num_states, batch)), [state]
 
     start = np.zeros((num_states, 2))
     start[1:, : 2 if terminated else 1] = IMPOSSIBLE
     start = lanes.constant(start.ravel(), costs, 1) + ops.zeros_like(costs[0, 0, 0])
-    both = lanes.stored(ops.stack([costs, ops.flip(costs, 2)], axis=3))[:, :, :, None]
+    both = lanes.materialize(ops.stack([costs, ops.flip(costs, 2)], axis=3))[:, :, :, None]
     is_one = lanes.constant(trellis.bits.T[:, None], costs, dtype="bool")
     both = lanes.total(is_one, both[:, 1], both[:, 0], of=ops.where)
     both = ops.reshape(both, (length, 2 * num_labels, batch))
     _, (states,) = backend.scan(step, start, both, [backend.dtype_of(costs)])
     states = ops.transpose(ops.reshape(states, (length, num_states, 2, batch)), (2, 1, 0, 3))
-    return lanes.stored(states[0]), lanes.stored(ops.flip(states[1], 1))
+    return lanes.materialize(states[0]), lanes.materialize(ops.flip(states[1], 1))
 
 
 def _extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) -> Tensor:
     """From LLRs [1+R,T,B] of the information and the coded bits, their extrinsic LLRs."""
-    # The likelier value of a bit costs exactly nothing, so huge LLRs do not drown small ones.
+    # A bit's likelier value gets the metric zero, so that huge LLRs do not swamp small ones.
     one = ops.where(llr < 0, llr, 0.0)
-    both = lanes.stored(ops.stack([one - llr, one], axis=1))
+    both = lanes.materialize(ops.stack([one - llr, one], axis=1))
     alpha, beta = _state_metrics(trellis, both, terminated, summed)
 
     # In a linear code all labels have equally many edges, and half of them have a given bit set.
     edges = np.argsort(trellis.label.ravel(), kind="stable").reshape(len(trellis.bits), -1).T
     around = _rows(alpha, edges // 2) + _rows(beta, trellis.target.ravel()[edges])
-    around = ops.unstack(lanes.stored(_combine(ops.unstack(around), summed)))
+    around = ops.unstack(lanes.materialize(_combine(ops.unstack(around), summed)))
     costs = [ops.unstack(x) for x in ops.unstack(both)]
     results = []
     for j in range(len(costs)):
@@ -107,7 +108,7 @@ def _extrinsic(trellis: Trellis, llr: Tensor, terminated: bool, summed: bool) ->
         for metric, bits in zip(around, trellis.bits, strict=True):
             others = (costs[i][bit] for i, bit in enumerate(bits) if i != j)
             sides[bits[j]].append(sum(others, metric))
-        results.append(lanes.stored(_combine(sides[1], summed) - _combine(sides[0], summed)))
+        results.append(lanes.materialize(_combine(sides[1], summed) - _combine(sides[0], summed)))
     return ops.clip(ops.stack(results), -LLR_LIMIT, LLR_LIMIT)
 
 
@@ -119,6 +120,6 @@ def decode(trellis: Trellis, coded: Tensor, prior: Tensor, k: int, summed: bool)
     length, n = prior.shape[1], coded.shape[1]
     llr = ops.concatenate([prior[..., None], ops.reshape(coded, (-1, length, n // length))], axis=2)
     llr = ops.clip(ops.transpose(llr, (2, 1, 0)), -LLR_LIMIT, LLR_LIMIT)
-    found = backend.recomputed(lambda x: _extrinsic(trellis, x, k < length, summed), llr)
-    info = ops.transpose(found[0, :k] + llr[0, :k])
-    return [info, ops.reshape(ops.transpose(found[1:], (2, 1, 0)), (-1, n))]
+    extrinsic = backend.recomputed(lambda x: _extrinsic(trellis, x, k < length, summed), llr)
+    info = ops.transpose(extrinsic[0, :k] + llr[0, :k])
+    return [info, ops.reshape(ops.transpose(extrinsic[1:], (2, 1, 0)), (-1, n))]

@@ -44,13 +44,13 @@ class Posteriors(NamedTuple):
     top: Value
 
 
-def combined(summed: bool, a: Value, b: Value) -> Value:
+def combine(summed: bool, a: Value, b: Value) -> Value:
     """Two probabilities as one: their sum for "app", the larger for "maxlog"."""
     return a + b if summed else maximum(a, b)
 
 
 class Alphabet:
-    """What all streams can send.
+    """The constellations of all streams.
 
     `points` [1,S] belongs to a geometry that is no grid. It is [K,S] if the streams differ, and
     `sizes` [K] then counts each one's distinct points. `tables` [K,factors,S] are the log-priors.
@@ -71,7 +71,7 @@ class Alphabet:
             )
 
     def bit_shift(self, bit: Any) -> Any:
-        """Where a code holds one of Sionna's bits, which are dealt to the factors in turn."""
+        """Where a code holds one of Sionna's bits, which alternate between the factors."""
         turn, place = bit // self.num_factors, bit % self.num_factors
         return self.num_bits - 1 - (place * self.factor_bits + turn)
 
@@ -93,7 +93,7 @@ class Alphabet:
         """The mean energy of the points of stream `k`."""
         return 1.0 if self.points is None else self._energies[0 if self.sizes is None else k]
 
-    def gap(self, k: Any) -> Any:
+    def dmin2(self, k: Any) -> Any:
         """Roughly the squared distance between neighbouring points."""
         if self.points is None:
             return self.geometry.spacing**2
@@ -101,7 +101,7 @@ class Alphabet:
 
     def reach(self, k: Any, count: int) -> Any:
         """Roughly the squared width of a window of `count` points."""
-        return self.gap(k) * (count**2 if self.geometry.kind == "pam" else count)
+        return self.dmin2(k) * (count**2 if self.geometry.kind == "pam" else count)
 
     def set_bit_prior(self, llr: Array) -> None:
         """Take the tables from independent bits with LLRs [K,m]."""
@@ -118,7 +118,7 @@ class Alphabet:
                     self.tables[k, f, row] = value
 
     def of(self, stream: Any) -> "Choices":
-        """What one stream can send. If lanes differ in it, its tables are gathered once."""
+        """The constellation of one stream. If lanes differ in it, its tables are gathered once."""
         size, gathered = self.factor_size, isinstance(stream, Value) and stream.lanes
 
         def own(values: Array, *at: int) -> Array:
@@ -154,12 +154,12 @@ class Choices:
         width = round(count ** (1 / len(self.factors)))
         first, *second = [factor.window(cavity, width) for factor in self.factors]
         if not second:
-            return lambda i: self._looked_up([first(i)])
-        return lambda i: self._looked_up([first(i // width), second[0](i % width)])
+            return lambda i: self._look_up([first(i)])
+        return lambda i: self._look_up([first(i // width), second[0](i % width)])
 
     def from_code(self, code: Value) -> Decision:
         """The point with a given code."""
-        return self._looked_up(self._rows(code))
+        return self._look_up(self._rows(code))
 
     def weights(self, cavity: Cavity | None) -> Posteriors:
         """The posterior probabilities of the rows of each factor."""
@@ -180,7 +180,7 @@ class Choices:
         return weights.top - sum(math.log(f.size) for f in self.factors if f.table is None)
 
     def log_width(self, weights: Posteriors) -> Value:
-        """What `log_top` lacks to the sum over all points: −log of the largest posterior."""
+        """−log of the largest posterior. Added to `log_top`, it gives the log of the sum."""
         sums = [total(table.shape[0], table.__getitem__) for table in weights.tables]
         return log(functools.reduce(Value.__mul__, sums))
 
@@ -197,7 +197,7 @@ class Choices:
                 for row in unrolled(factor.size):
                     deviation = means[-1] - factor.at(row)[part]
                     variance += weights[row] * norm * deviation * deviation
-        return self._joined(means), variance.get()
+        return self._to_complex(means), variance.get()
 
     def bit_masses(self, posterior: Posteriors, summed: bool, masses: Array) -> None:
         """Write the probabilities [m·2] that each bit is zero and that it is one."""
@@ -207,8 +207,8 @@ class Choices:
                 for i, pair in enumerate(sides):
                     bit = factor.label(row) >> (self._bits - 1 - i) & 1
                     for value, side in enumerate(pair):
-                        side.set(where(bit == value, combined(summed, side, weights[row]), side))
-            norm = 1.0 / combined(summed, *sides[0])
+                        side.set(where(bit == value, combine(summed, side, weights[row]), side))
+            norm = 1.0 / combine(summed, *sides[0])
             for i, (zero, one) in enumerate(sides):
                 place = 2 * (i * len(self.factors) + f)
                 masses[place], masses[place + 1] = zero * norm, one * norm
@@ -226,16 +226,16 @@ class Choices:
         shifts = range((len(self.factors) - 1) * self._bits, -1, -self._bits)
         return [f.row(code >> n & (f.size - 1)) for f, n in zip(self.factors, shifts, strict=True)]
 
-    def _joined(self, coordinates: Sequence[Value]) -> Complex:
+    def _to_complex(self, coordinates: Sequence[Value]) -> Complex:
         re, *im = coordinates
         return Complex(re, im[0] if im else spread(cast(0.0, self._dtype)))
 
-    def _looked_up(self, rows: Sequence[Value]) -> Decision:
+    def _look_up(self, rows: Sequence[Value]) -> Decision:
         pairs = zip(self.factors, rows, strict=True)
         return self._decision(rows, [f.table and pick(f.table, r) for f, r in pairs])
 
     def _decision(self, rows: Sequence[Value], priors: Sequence[Any]) -> Decision:
         pairs = list(zip(self.factors, rows, strict=True))
         code = functools.reduce(lambda a, b: a << self._bits | b, (f.label(r) for f, r in pairs))
-        point = self._joined([value for factor, row in pairs for value in factor.at(row)])
+        point = self._to_complex([value for factor, row in pairs for value in factor.at(row)])
         return Decision(point, code, None if priors[0] is None else sum(priors[1:], priors[0]))

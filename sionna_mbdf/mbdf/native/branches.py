@@ -52,31 +52,31 @@ class Branch(NamedTuple):
         return Branch._make(array[index] for array in self)
 
 
-def ranked(values: Array, descending: bool) -> Array:
+def sort_streams(values: Array, descending: bool) -> Array:
     """The streams [K] sorted by their `values`; ties go by index. Valid indices even for NaN."""
     size = values.shape[0]
     streams = scratch(size, "int32")
     streams[()] = 0
     for k in loop(size):
-        own, rank = values[k], var(0.0, WIDE)
+        value, rank = values[k], var(0.0, WIDE)
         for other in loop(k):
-            rank += where(values[other] >= own if descending else values[other] <= own, 1, 0)
+            rank += where(values[other] >= value if descending else values[other] <= value, 1, 0)
         for other in loop(k + 1, size):
-            rank += where(values[other] > own if descending else values[other] < own, 1, 0)
+            rank += where(values[other] > value if descending else values[other] < value, 1, 0)
         streams[cast(rank, "int32")] = k
     return streams
 
 
 def _below(a: Any, b: Any) -> Any:
-    """Where the entry (a, b) with a > b lies among those below a diagonal, row by row."""
+    """The index of the entry (a, b), a > b, in a lower triangle that is packed row by row."""
     return (a * (a - 1) >> 1) + b
 
 
 class Factoriser:
     """Factorises the A of an `estimate`, which has these `columns`, in one order after another.
 
-    Each decision takes a row and a column out of A, and the rest closes up. So the matrix shrinks
-    alike in all lanes, and a stream's *place* in it is its rank among those that are left.
+    Each decision deletes a row and a column of A. So A has the same size in all lanes, whichever
+    stream each of them decides. A stream's *place* is its index among the streams that are left.
     """
 
     def __init__(self, estimate: Posterior, columns: Array) -> None:
@@ -126,14 +126,14 @@ class Factoriser:
             for a in loop(left):
                 stays, entry = a < pivot, column[a]
                 weighted[_below(left, a)] = entry * weight
-                streams[a] = own = where(stays, streams[a], streams[a + 1])
+                streams[a] = candidate = where(stays, streams[a], streams[a + 1])
                 errors[a] = rest = where(stays, errors[a], errors[a + 1]) - entry.abs2() * weight
                 if isinstance(order, Array):
-                    merit = cast(own == order[j + 1], WIDE)
+                    merit = cast(candidate == order[j + 1], WIDE)
                 else:
                     weakest = False if isinstance(num_weakest, int) else j + 1 < num_weakest
                     merit = where(weakest, rest, -rest)
-                best.offer(merit, a, own, rest)
+                best.offer(merit, a, candidate, rest)
             for x, value in zip(following, best.along, strict=True):
                 x.set(value)
         branch.volume[0] = volume
@@ -143,12 +143,12 @@ class Factoriser:
         old, new, left = self._lower[minimum(j, 1)], self._lower[1], self._size - 1 - j
         column = scratch(self._size, WIDE, complex=True)
         for a in loop(left):
-            found = var(old[_below(a + 1, 0)])
+            element = var(old[_below(a + 1, 0)])
             for b in loop(1, a + 1):
-                found.set(where(b == pivot, old[_below(a + 1, b)], found))
+                element.set(where(b == pivot, old[_below(a + 1, b)], element))
             for b in loop(a + 1, left + 1):
-                found.set(where(b == pivot, old[_below(b, a)].conj(), found))
-            column[a] = found
+                element.set(where(b == pivot, old[_below(b, a)].conj(), element))
+            column[a] = element
         for a in loop(1, left):
             factor, stays, before = column[a] * -weight, a < pivot, var(old[_below(a + 1, 0)])
             for b in loop(a):

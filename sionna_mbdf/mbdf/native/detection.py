@@ -16,12 +16,12 @@ from ...engines.simd import (
     where,
 )
 from .. import blend
-from ..plan import LEAST_BETA, Plan
+from ..plan import MIN_BETA, Plan
 from . import branches, ep, linear, refine, survivors, weighing
 from .alphabet import Alphabet
 from .branches import Branch
 from .linear import Posterior, Statistics
-from .paths import Paths, follow
+from .paths import Paths, search_branch
 from .readout import Readout
 from .weights import Feedback, Weights
 
@@ -34,7 +34,7 @@ class Options(NamedTuple):
     num_branches: Any  # int64
 
     def detector(self, shared: Any = 0) -> "Detector":
-        """What runs it inside a kernel."""
+        """The detector with these options, for use inside a kernel."""
         return Detector(self, shared)
 
     def work(self, num_antennas: int, num_streams: int) -> int:
@@ -45,8 +45,8 @@ class Options(NamedTuple):
 class Detector:
     """Make it at the top of a kernel, and call it in the kernel's loop.
 
-    If one channel serves several turns of that loop, `shared` (1 or 0, a fixed value) should say
-    so: the filters of all branches are then kept.
+    `shared` is 1 if consecutive turns of that loop may have the same channel, and otherwise 0. With
+    1, the filters of all branches are kept for the next turn. It must be a `fixed` value.
     """
 
     def __init__(self, options: Options, shared: Any = 0) -> None:
@@ -71,38 +71,40 @@ class Detector:
         """
         search, alphabet, size = self._plan.search, self._alphabet, stats.matched.shape[0]
         readout = Readout(self._plan.output, alphabet, prior, size, self._llr_scale)
-        stats = linear.normalised(stats, self._noise_scale, fresh)
+        stats = linear.normalise_noise(stats, self._noise_scale, fresh)
         if not search.is_plain:
             linear.add_distortion(stats, self._distortion, fresh)
-        gaussian = linear.doubted(stats, readout.gaussian, alphabet.energy, self._beta.common)
+        gaussian = linear.inflate_variance(
+            stats, readout.gaussian, alphabet.energy, self._beta.common
+        )
         if search.soft_feedback:
             estimate = ep.posterior(stats, gaussian, self._beta.common, alphabet)
         else:
             estimate = linear.posterior(stats, gaussian, fresh if prior is None else True)
         valid = finite(total(size, lambda k: estimate.shift[k].abs2()))
-        if search.alone and best is None and not readout.format.hard:
+        if search.single_stream and best is None and not readout.format.hard:
             self._linear(estimate, readout, valid)
             return readout.output
         per_channel = prior is None and not search.soft_feedback
         shared = self._shared if per_channel else cast(0, "int64")
-        found = self._search(stats, estimate, order, shared, fresh is True or (shared == 0) | fresh)
+        paths = self._search(stats, estimate, order, shared, fresh is True or (shared == 0) | fresh)
         if best is not None:
             self._decide(
-                estimate, found, lambda k, code: best.__setitem__(k, alphabet.index(k, code))
+                estimate, paths, lambda k, code: best.__setitem__(k, alphabet.index(k, code))
             )
         if readout.format.hard:
-            self._decide(estimate, found, readout.decision)
+            self._decide(estimate, paths, readout.decision)
         else:
-            given = (
+            arguments = (
                 stats,
                 readout.gaussian,
                 estimate,
-                found,
+                paths,
                 self._beta.common,
                 alphabet,
                 self._plan,
             )
-            self._blend(weighing.summarise(*given), readout, valid)
+            self._blend(weighing.summarise(*arguments), readout, valid)
         return readout.output
 
     def _distortion(self, k: Value) -> Value:
@@ -114,12 +116,12 @@ class Detector:
         search, alphabet, beta = self._plan.search, self._alphabet, self._beta
         size, num_branches = stats.matched.shape[0], self._num_branches
         count, limit = min(search.num_candidates, alphabet.size), search.num_survivors
-        found = Paths(self._plan.num_paths(size, num_branches), size, alphabet)
+        paths = Paths(self._plan.num_paths(size, num_branches), size, alphabet)
         # The first branch keeps a place of its own, since later stages follow its order.
         kept = Branch.allocate(where(shared == 0, 2, num_branches), size, alphabet.dtype)
         with when(fresh):
             factoriser = branches.Factoriser(estimate, linear.covariance(estimate))
-            starts = order or branches.ranked(estimate.error, search.first == "weakest")
+            starts = order or branches.sort_streams(estimate.error, search.first == "weakest")
         for index in loop(num_branches):
             branch = kept.at(where((shared == 0) & (index > 0), 1, index))
             with when(fresh):
@@ -129,30 +131,30 @@ class Detector:
             if search.extra_survivors is not None:
                 plain = index != search.extra_branch(num_branches)
                 with when(~plain):
-                    survivors.follow(
-                        estimate, branch, alphabet, search, search.extra_survivors, found
+                    survivors.search_branch(
+                        estimate, branch, alphabet, search, search.extra_survivors, paths
                     )
             with when(plain):
                 if limit is None:
-                    follow(estimate, branch, alphabet, count, found)
+                    search_branch(estimate, branch, alphabet, count, paths)
                 else:
-                    survivors.follow(estimate, branch, alphabet, search, limit, found)
+                    survivors.search_branch(estimate, branch, alphabet, search, limit, paths)
         for stage in loop(1, search.num_stages) if search.num_stages > 1 else []:
 
             def stream_at(j: Value, backwards: Value = stage & 1 == 1) -> Value:
                 return kept.stream[0, where(backwards, size - 1 - j, j)]
 
-            refine.add_stage(found, stats, stream_at, beta.common, alphabet, count)
-        return found
+            refine.add_stage(paths, stats, stream_at, beta.common, alphabet, count)
+        return paths
 
-    def _decide(self, estimate: Posterior, found: Paths, write: Callable[..., None]) -> None:
-        alphabet, (_, words) = self._alphabet, found.best()
-        for k in loop(found.num_streams):
-            plain = alphabet.of(k).decide(linear.cavity(estimate, k, alphabet.dtype)).code
-            write(k, where(self._beta.common(k) < LEAST_BETA, plain, found.code(words, k)))
+    def _decide(self, estimate: Posterior, paths: Paths, write: Callable[..., None]) -> None:
+        alphabet, (_, words) = self._alphabet, paths.best()
+        for k in loop(paths.num_streams):
+            linear_code = alphabet.of(k).decide(linear.cavity(estimate, k, alphabet.dtype)).code
+            write(k, where(self._beta.common(k) < MIN_BETA, linear_code, paths.code(words, k)))
 
     def _linear(self, estimate: Posterior, readout: Readout, valid: Value) -> None:
-        """What the blend gives a stream without interference, for less than a search costs."""
+        """The linear output alone. It is exact for a single stream, so no search is needed."""
         alphabet, form = self._alphabet, readout.format
         masses = scratch(2 * alphabet.num_bits if form.bits else alphabet.size, alphabet.dtype)
         for k in loop(estimate.error.shape[0]):
@@ -163,18 +165,18 @@ class Detector:
 
     def _blend(self, summary: weighing.Summary, readout: Readout, valid: Value) -> None:
         fixed, dtype = self._plan.search.list_weight, self._alphabet.dtype
-        shared = blend.context(summary.of_vector, self._network) if fixed is None else None
-        for k in loop(summary.listed.shape[0]):
+        shared = blend.vector_context(summary.of_vector, self._network) if fixed is None else None
+        for k in loop(summary.list_masses.shape[0]):
             if fixed is None:
                 beta = cast(self._beta.common(k), dtype)
-                mix = blend.trust(summary.of_stream(k), shared, self._network, beta)
+                shares = blend.blend_weights(summary.of_stream(k), shared, self._network, beta)
             else:
-                mix = blend.Blend(cast(fixed, dtype), cast(1.0 - fixed, dtype))
+                shares = blend.Blend(cast(fixed, dtype), cast(1.0 - fixed, dtype))
 
-            def mass(i: Any, mix: blend.Blend = mix, k: Value = k) -> Value:
-                return mix.mixed(summary.listed[k, i], summary.linear[k, i])
+            def mass(i: Any, shares: blend.Blend = shares, k: Value = k) -> Value:
+                return shares.mix(summary.list_masses[k, i], summary.linear_masses[k, i])
 
-            readout.soft(k, mass, mix, valid)
+            readout.soft(k, mass, shares, valid)
 
 
 def work(plan: Plan, num_antennas: int, num_streams: int, num_branches: int) -> int:

@@ -49,8 +49,8 @@ def _update(
     mean_misfit = misfit / cast(size, WIDE)
     for k in loop(size):
         cavity = equations.Cavity(centres[k], precisions[k])
-        power, gap = stats.gram[k, k].re, cast(alphabet.gap(k), WIDE)
-        floor = equations.ep_floor(cavity, mean_misfit, power, gap, prior.variance(k))
+        power, dmin2 = stats.gram[k, k].re, cast(alphabet.dmin2(k), WIDE)
+        floor = equations.ep_floor(cavity, mean_misfit, power, dmin2, prior.variance(k))
         site, moments = (means[k], variances[k]), (wanted_means[k], wanted_variances[k])
         means[k], variances[k] = equations.ep_site(
             site, cavity, moments, floor, estimate.error[k], beta(k)

@@ -71,13 +71,13 @@ def cholesky(size: Any, below: Callable[..., Complex], diagonal: Callable[..., V
     """L [n,n] with LLᴴ = the matrix of the given entries. Its diagonal holds the reciprocals."""
     lower = scratch((size, size), WIDE, complex=True)
     for j in loop(size):
-        pivot, own = var(diagonal(j), WIDE), lower[j]
+        pivot, row = var(diagonal(j), WIDE), lower[j]
         for p in loop(j):
-            pivot -= own[p].abs2()
+            pivot -= row[p].abs2()
         scale = 1.0 / sqrt(pivot)
-        own[j] = scale
+        row[j] = scale
         for i in loop(j + 1, size):
-            lower[i, j] = (below(i, j) - inner(lower[i], own, 0, j)) * scale
+            lower[i, j] = (below(i, j) - inner(lower[i], row, 0, j)) * scale
     return lower
 
 
@@ -94,7 +94,7 @@ def product(a: Array, b: Array, start: Any, stop: Any) -> Complex:
 class Whitener:
     """Makes noise of the covariance `s` [M,M] white, with the variance `noise`.
 
-    `s` is read only where `fresh` holds; otherwise that of the previous turn stands.
+    `s` is read only if `fresh` holds. Otherwise the factor from the previous vector is reused.
     """
 
     def __init__(self, s: Array, fresh: Any = True) -> None:
@@ -111,7 +111,7 @@ class Whitener:
             unit = 1.0 / where(noise == 0.0, 1.0, noise)
             rounding = cast(size, WIDE) * float(np.finfo(s.real_dtype).eps)
             for a in loop(size):
-                diagonal[a] = equations.loaded_noise(diagonal[a], noise, rounding)
+                diagonal[a] = equations.load_diagonal(diagonal[a], noise, rounding)
                 self._scale[a] = 1.0 / sqrt(diagonal[a])
 
             def below(a: Value, b: Value) -> Complex:
@@ -157,7 +157,7 @@ def matched(columns: Array, y: Array) -> Array:
     return tabulate(columns.shape[0], lambda k: inner(y, columns[k], 0, y.shape[0]))
 
 
-def normalised(stats: Statistics, noise_scale: Any, fresh: Any) -> Statistics:
+def normalise_noise(stats: Statistics, noise_scale: Any, fresh: Any) -> Statistics:
     """The statistics for noise of unit variance, with both triangles of HᴴH."""
     size = stats.matched.shape[0]
     full, weight = scratch((size, size), WIDE, complex=True), scratch(1, WIDE)
@@ -172,7 +172,7 @@ def normalised(stats: Statistics, noise_scale: Any, fresh: Any) -> Statistics:
 
 
 def add_distortion(stats: Statistics, variance: Callable[..., Value], fresh: Any) -> None:
-    """Add the noise `variance(k)`·hhᴴ of each stream to `normalised` statistics, in place."""
+    """Add each stream's noise `variance(k)`·hhᴴ to the result of `normalise_noise`, in place."""
     g, z, size = stats.gram, stats.matched, stats.matched.shape[0]
     # Row k: what each entry of z loses per unit of z[k], and at k itself the factor on z[k].
     steps = scratch((size, size), WIDE, complex=True)
@@ -190,23 +190,23 @@ def add_distortion(stats: Statistics, variance: Callable[..., Value], fresh: Any
                 for i in loop(size):
                     g[k, i], g[i, k] = column[i].conj() * kept, column[i] * kept
                 step[k] = kept
-            own = z[k]
+            z_k = z[k]
             for i in loop(size):
-                z[i] = z[i] - step[i] * own
-            z[k] = own * step[k].re
+                z[i] = z[i] - step[i] * z_k
+            z[k] = z_k * step[k].re
 
 
-def doubted(
+def inflate_variance(
     stats: Statistics, prior: Gaussian, energy: Callable[..., Any], beta: Callable[..., Value]
 ) -> Gaussian:
-    """The prior with the variances of `equations.doubted_variance`."""
+    """The prior with the variances of `equations.inflate_variance`."""
     g, size, means = stats.gram, stats.matched.shape[0], prior.means
     if means is None:
         return prior
-    found, expected, slope = (var(0.0, WIDE) for _ in range(3))
+    observed, expected, slope = (var(0.0, WIDE) for _ in range(3))
     for k in loop(size):
         weight = 1.0 / (g[k, k].re + 1.0)
-        found += (stats.matched[k] - product(g[k], means, 0, size)).abs2() * weight
+        observed += (stats.matched[k] - product(g[k], means, 0, size)).abs2() * weight
         expected += g[k, k].re * weight
         for j in loop(size):
             coupling = g[k, j].abs2() * weight
@@ -214,14 +214,16 @@ def doubted(
             expected += coupling * prior.variance(j)
 
     def variance(k: Value) -> Value:
-        own = prior.variance(k), cast(energy(k), WIDE)
-        return equations.doubted_variance(*own, (found, expected, slope), beta(k))
+        variance_and_energy = prior.variance(k), cast(energy(k), WIDE)
+        return equations.inflate_variance(
+            *variance_and_energy, (observed, expected, slope), beta(k)
+        )
 
     return Gaussian(means, tabulate(size, variance))
 
 
 def posterior(stats: Statistics, prior: Gaussian, fresh: Any = True) -> Posterior:
-    """A = (HᴴH + diag(1/v))⁻¹ and the estimate m + A(Hᴴy − HᴴHm), from `normalised` statistics.
+    """A = (HᴴH + diag(1/v))⁻¹ and the estimate m + A(Hᴴy − HᴴHm), for noise of unit variance.
 
     `factor[j]` is column j of T. A is computed only where `fresh` holds.
     """

@@ -25,7 +25,7 @@ from .branches import Branch
 from .linear import WIDE, Gaussian, Posterior, Statistics
 
 
-def _sanitised(estimate: Posterior, whole: bool) -> tuple[Posterior, Any]:
+def _replace_invalid(estimate: Posterior, whole: bool) -> tuple[Posterior, Any]:
     """With A = I in lanes that hold NaN or Inf, so that every rule gives permutations there too.
 
     The columns of A follow, if the `whole` is wanted.
@@ -45,7 +45,7 @@ def _sanitised(estimate: Posterior, whole: bool) -> tuple[Posterior, Any]:
 
 def _greedy(estimate: Posterior, columns: Array, weakest: bool, orders: Array) -> None:
     branch = Branch.allocate(1, orders.shape[1], WIDE).at(0)
-    starts = branches.ranked(estimate.error, weakest)
+    starts = branches.sort_streams(estimate.error, weakest)
     factoriser = branches.Factoriser(estimate, columns)
     for index in loop(orders.shape[0]):
         factoriser.fill(branch, lambda _: 1.0, starts[index])
@@ -55,7 +55,7 @@ def _greedy(estimate: Posterior, columns: Array, weakest: bool, orders: Array) -
 def _mmse_difference(mmse: Array, orders: Array) -> None:
     size = mmse.shape[0]
     distance, taken = scratch((size, size), WIDE), scratch(size, WIDE)
-    orders[0], distance[()] = branches.ranked(mmse, False), 0.0
+    orders[0], distance[()] = branches.sort_streams(mmse, False), 0.0
     for index in loop(1, orders.shape[0]):
         taken[()] = 0.0
         for j in loop(size):
@@ -68,11 +68,11 @@ def _mmse_difference(mmse: Array, orders: Array) -> None:
 
 def _exhaustive(columns: Array, table: Array, orders: Array) -> None:
     count, size = table.shape
-    given = scratch((1 << size, size, size), WIDE, complex=True)  # bit k: stream k is known
-    given[0] = columns
+    conditional = scratch((1 << size, size, size), WIDE, complex=True)  # bit k: stream k is known
+    conditional[0] = columns
     for k in loop(size):
         for known in loop(1 << k):
-            old, new = given[known], given[known + (1 << k)]
+            old, new = conditional[known], conditional[known + (1 << k)]
             weight = 1.0 / maximum(old[k, k].re, 1e-16)
             for i in loop(size):
                 for j in loop(size):
@@ -81,7 +81,7 @@ def _exhaustive(columns: Array, table: Array, orders: Array) -> None:
     for p in loop(count):
         sums[p], known = 0.0, var(0, "int64", lanes=False)
         for j in loop(size):
-            sums[p] += given[known, table[p, j], table[p, j]].re
+            sums[p] += conditional[known, table[p, j], table[p, j]].re
             known |= 1 << table[p, j]
     for index in loop(orders.shape[0]):
         best = Best(WIDE, "int32")
@@ -92,7 +92,7 @@ def _exhaustive(columns: Array, table: Array, orders: Array) -> None:
 
 def choose(rule: str, table: Array | None, estimate: Posterior, orders: Array) -> None:
     """In a kernel, fill `orders` [L,K] by the named rule; "exhaustive" needs the `table`."""
-    estimate, columns = _sanitised(estimate, whole=rule != "mmse_difference")
+    estimate, columns = _replace_invalid(estimate, whole=rule != "mmse_difference")
     if rule == "mmse_difference":
         _mmse_difference(estimate.error, orders)
     elif rule == "exhaustive" and table is not None:
@@ -114,7 +114,7 @@ def ordering(rule: str, table: Array, batch: Batch, h: Array, s: Array, out: Arr
         whitener.columns(h[h_row], white)
         gram = linear.gram(white)
         stats = Statistics(gram, tabulate(size, lambda k, g=gram: g[k, k]), whitener.noise)
-        estimate = linear.posterior(linear.normalised(stats, 1.0, True), Gaussian(None, None))
+        estimate = linear.posterior(linear.normalise_noise(stats, 1.0, True), Gaussian(None, None))
         choose(rule, table, estimate, orders)
         out[out_row] = orders
 

@@ -27,9 +27,9 @@ class Paths:
         return stream // self._per_word, stream % self._per_word * self._num_bits
 
     def factor(self, stream: Value, word: Any) -> Value:
-        """What moves a code to the place of `stream` in `word`, or zero."""
-        own, shift = self.place(stream)
-        return where(own == word, 1 << shift, 0)
+        """The factor that shifts a code to the place of `stream`; zero if that is not in `word`."""
+        stream_word, shift = self.place(stream)
+        return where(stream_word == word, 1 << shift, 0)
 
     def code(self, words: Array, stream: Any) -> Value:
         """The code of `stream` in the `words` of one path."""
@@ -47,7 +47,7 @@ class Paths:
 
 
 class Position:
-    """Position `j` of a branch. `shift` is its stream's estimate before any feedback."""
+    """Position `j` of a branch. `shift` is x − m for its stream, before any feedback."""
 
     def __init__(self, estimate: Posterior, branch: Branch, j: Any, alphabet: Alphabet) -> None:
         self.stream, self.feedback = branch.stream[j], branch.feedback[j]
@@ -63,7 +63,7 @@ class Position:
         return Cavity(centre if self._mean is None else centre + self._mean, self._precision)
 
     def outcome(self, shift: Complex, decision: Decision) -> tuple[Complex, Value]:
-        """The innovation of a decision, and its gain in score."""
+        """The innovation ŝ − x of a decision, and what the decision adds to the score."""
         offset = decision.point if self._mean is None else decision.point - self._mean
         innovation = offset - shift
         factors = self._weight, self._residual
@@ -83,10 +83,13 @@ def _in_groups(count: int, run: Callable[[list[Any]], None]) -> None:
         run([first + i for i in range(size)])
 
 
-def follow(
+def search_branch(
     estimate: Posterior, branch: Branch, alphabet: Alphabet, count: int, paths: Paths
 ) -> None:
-    """Add the paths of `count` candidates. They advance together, so that their chains overlap."""
+    """Run decision feedback from `count` candidates of the first stream, and add their paths.
+
+    The candidates advance together, so that the CPU can overlap their chains of operations.
+    """
     size, dtype, base = branch.stream.shape[0], alphabet.dtype, paths.count.get()
     innovations, codes = (
         scratch((size, count), dtype, complex=True),

@@ -26,7 +26,7 @@ from ..blend import Blend
 from .alphabet import Alphabet
 from .linear import WIDE, Gaussian
 
-_HUGE = 1e30
+_HUGE = 1e30  # stands for an infinite LLR or logit
 
 
 def normalise(logits: Array) -> None:
@@ -52,14 +52,14 @@ class Readout:
         size: Any,
         llr_scale: Any = 1.0,
     ) -> None:
-        self._wanted, self.format = wanted, wanted.behind_decisions()
+        self._wanted, self.format = wanted, wanted.before_decision()
         self._alphabet, dtype = alphabet, alphabet.dtype
         self._llr_scale = cast(llr_scale, dtype)
         self._width = alphabet.num_bits if wanted.bits else alphabet.size
         indices = wanted.hard and not wanted.bits
         self.output = scratch((size, 1 if indices else self._width), wanted.output_dtype)
         self._prior = self._limited = None
-        self._poison = var(0.0, dtype)  # NaN where the prior is
+        self._nan_probe = var(0.0, dtype)  # becomes NaN if the prior has a NaN
         if prior is None and alphabet.sizes is None:
             energies = None
             if alphabet.points is not None:
@@ -70,9 +70,9 @@ class Readout:
         means, variances = scratch(size, WIDE, complex=True), scratch(size, WIDE)
         for k in loop(size):
             for i in loop(self._width):
-                given = cast(0.0, dtype) if prior is None else clip(prior[k, i], -_HUGE, _HUGE)
-                self._prior[k, i] = given = where(self._used(k, i), given, -_HUGE)
-                self._poison += given * 0.0
+                value = cast(0.0, dtype) if prior is None else clip(prior[k, i], -_HUGE, _HUGE)
+                self._prior[k, i] = value = where(self._used(k, i), value, -_HUGE)
+                self._nan_probe += value * 0.0
             self._limit(k, self._prior[k], self._limited[k])
         if wanted.bits:
             alphabet.set_bit_prior(self._limited)
@@ -82,7 +82,7 @@ class Readout:
                 alphabet.tables[k, 0] = self._limited[k]
         for k in loop(size):
             means[k], variance = alphabet.of(k).moments(None)
-            variances[k] = variance + plan.LEAST_VARIANCE * alphabet.energy(k)
+            variances[k] = variance + plan.MIN_VARIANCE * alphabet.energy(k)
         self.gaussian = Gaussian(means, variances)
 
     def _used(self, k: Value, i: Any) -> Any:
@@ -99,42 +99,42 @@ class Readout:
         if top is not None:
             normalise(limited)
 
-    def soft(self, k: Value, mass: Callable[[Any], Value], mix: Blend, valid: Value) -> None:
+    def soft(self, k: Value, mass: Callable[[Any], Value], shares: Blend, valid: Value) -> None:
         """Write the output of stream `k` from its a-posteriori masses, by bit or by code."""
-        own, least = self.format, plan.LEAST_MASS[self.format.dtype]
-        values = scratch(self._width, own.dtype)
+        form, least = self.format, plan.MIN_MASS[self.format.dtype]
+        values = scratch(self._width, form.dtype)
         for i in loop(self._width):
-            if own.bits:
+            if form.bits:
                 logit = log((mass(2 * i + 1) + least) / (mass(2 * i) + least))
             else:
                 logit = log(mass(self._alphabet.code(i)) + least)
             prior = None if self._limited is None else self._limited[k, i]
-            values[i] = mix.corrected(logit if prior is None else logit - prior, prior)
+            values[i] = shares.correct(logit if prior is None else logit - prior, prior)
         self.write(k, values, valid)
 
     def write(self, k: Value, values: Array, valid: Value) -> None:
         """Write the output of stream `k` from its extrinsic LLRs or logits [n], in place."""
-        own = self.format
+        form = self.format
         for i in loop(self._width):
             values[i] = where(self._used(k, i), values[i] * self._llr_scale, -_HUGE)
-        top = None if own.bits else largest(self._width, values.__getitem__)
+        top = None if form.bits else largest(self._width, values.__getitem__)
         for i in loop(self._width):
             value = values[i] if top is None else values[i] - top
-            if own.clip is not None:
-                value = clip(value, -cast(own.clip, own.dtype), cast(own.clip, own.dtype))
-            if self._prior is not None and not own.extrinsic:
+            if form.clip is not None:
+                value = clip(value, -cast(form.clip, form.dtype), cast(form.clip, form.dtype))
+            if self._prior is not None and not form.extrinsic:
                 value = value + self._prior[k, i]
-            value = where(self._used(k, i), value, 0.0 if own.bits else -_HUGE)
-            values[i] = where(valid, value + self._poison, math.nan)
-        if not own.bits:
+            value = where(self._used(k, i), value, 0.0 if form.bits else -_HUGE)
+            values[i] = where(valid, value + self._nan_probe, math.nan)
+        if not form.bits:
             normalise(values)
         if not self._wanted.hard:
             self.output[k] = values
-        elif own.bits:
+        elif form.bits:
             for i in loop(self._width):
                 self.output[k, i] = values[i] > 0.0
         else:
-            best = Best(own.dtype, "int32")
+            best = Best(form.dtype, "int32")
             for i in loop(self._width):
                 best.offer(maximum(values[i], -_HUGE), i)
             self.output[k, 0] = best.along[0]

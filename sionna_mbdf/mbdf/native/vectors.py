@@ -13,6 +13,7 @@ from .linear import WIDE, Statistics
 # The inputs in their order, with their numbers of axes after the batch. From the prior on, they may
 # be `None`, and only the published detector takes the last.
 RANKS = {"y": 1, "h": 2, "s": 2, "prior": 2, "order": 2, "averages": 3}
+# Their order in the kernel. `h`, `s` and `order` come first, since they determine the filters.
 _CHANNEL_FIRST = (1, 2, 4, 0, 3, 5)
 
 
@@ -33,14 +34,14 @@ def detector(options: Any, batch: Batch, inputs: Any, out: Array) -> None:
             gram = linear.gram(columns)
         whitener.apply(y[y_row].__getitem__, white)
         stats = Statistics(gram, linear.matched(columns, white), whitener.noise)
-        given = prior and prior[prior_row], order and order[order_row], fresh
-        out[rows[-1]] = detect(stats, *given, *(x[rows[0]] for x in more))
+        arguments = prior and prior[prior_row], order and order[order_row], fresh
+        out[rows[-1]] = detect(stats, *arguments, *(x[rows[0]] for x in more))
 
 
 def detect(options: Any, inputs: Sequence[Any], out: np.ndarray, num_threads: int) -> None:
     """Fill `out` from the `inputs` that `RANKS` lists."""
-    ranked = list(zip(inputs, RANKS.values(), strict=False))
-    operands = [ranked[i] for i in _CHANNEL_FIRST[: len(inputs)]]
+    sort_streams = list(zip(inputs, RANKS.values(), strict=False))
+    operands = [sort_streams[i] for i in _CHANNEL_FIRST[: len(inputs)]]
     shapes = [() if x is None else x.shape[:-rank] for x, rank in operands]
     rank = out.ndim - max(map(len, shapes))
     batch = batching.arrange((*shapes, out.shape[:-rank]), 3)

@@ -1,4 +1,4 @@
-"""The list beside the linear estimate: their probabilities, and the features for the blend."""
+"""The inputs of the blend: the list's and the linear probabilities, and the network's features."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,8 +25,8 @@ from .paths import Paths
 class Summary(NamedTuple):
     """Probabilities [K,n] of bit values or codes, and the features for a learned blend."""
 
-    listed: Array
-    linear: Array
+    list_masses: Array
+    linear_masses: Array
     of_streams: Array
     of_vector: Any
 
@@ -39,47 +39,49 @@ def summarise(
     stats: Statistics,
     prior: Gaussian,
     estimate: Posterior,
-    found: Paths,
+    paths: Paths,
     stream_beta: Callable[[Value], Value],
     alphabet: Alphabet,
     options: plan.Plan,
 ) -> Summary:
-    """Pool the paths, whose words lose their silent streams."""
-    search, form, size, dtype = options.search, options.output, found.num_streams, alphabet.dtype
+    """Compute the inputs of the blend. This zeroes the codes of silent streams in `paths`."""
+    search, form, size, dtype = options.search, options.output, paths.num_streams, alphabet.dtype
     learned, width = (
         search.list_weight is None,
         2 * alphabet.num_bits if form.bits else alphabet.size,
     )
     power = tabulate(size, lambda k: cast(stats.gram[k, k].re, dtype))
     snr = tabulate(size, lambda k: power[k] * alphabet.reach(k, search.num_candidates))
-    silent = pooling.without_silent(found, alphabet, snr) if learned else 0.0
-    pool = pooling.Pool(found, alphabet, form.summed)
-    listed, plain = (scratch((size, width), dtype) for _ in range(2))
+    score_offset = pooling.drop_silent_streams(paths, alphabet, snr) if learned else 0.0
+    pool = pooling.Pool(paths, alphabet, form.summed)
+    list_masses, linear_masses = (scratch((size, width), dtype) for _ in range(2))
     features = scratch((size, blend.NUM_STREAM_FEATURES + 1), dtype)
     sums = [var(0.0, dtype) for _ in range(blend.NUM_TERMS)]
     for k in loop(size):
         choices, cavity = alphabet.of(k), linear.cavity(estimate, k, dtype)
         weights = choices.weights(cavity)
-        (choices.bit_masses if form.bits else choices.code_masses)(weights, form.summed, plain[k])
-        (pool.bit_masses if form.bits else pool.code_masses)(k, listed[k])
+        (choices.bit_masses if form.bits else choices.code_masses)(
+            weights, form.summed, linear_masses[k]
+        )
+        (pool.bit_masses if form.bits else pool.code_masses)(k, list_masses[k])
         if not learned:
             continue
         beta = cast(stream_beta(k), dtype)
         mean, variance = estimate.prior.mean(k, dtype), cast(estimate.prior.variance(k), dtype)
         log_top, log_width = var(choices.log_top(weights)), var(choices.log_width(weights))
         with when(differentiating() or any_lane(beta < 1.0)):
-            tempered = choices.weights(blend.tempered(cavity, variance, beta))
+            tempered = choices.weights(blend.temper_cavity(cavity, variance, beta))
             log_top.set(choices.log_top(tempered))
             log_width.set(choices.log_width(tempered))
         stream = blend.Stream(
-            snr[k] >= plan.SILENT,
+            snr[k] >= plan.MIN_WINDOW_SNR,
             cavity,
             choices.decide(cavity).point,
-            choices.from_code(found.code(pool.best, k)).point,
-            pool.dissent(k),
+            choices.from_code(paths.code(pool.best, k)).point,
+            pool.minority_mass(k),
             log_width,
             log_top + log_width - blend.log_gaussian(cavity, mean, variance),
-            cast(alphabet.gap(k), dtype),
+            cast(alphabet.dmin2(k), dtype),
             cast(alphabet.energy(k), dtype),
             cast(prior.variance(k), linear.WIDE),
             cast(estimate.prior.variance(k), linear.WIDE),
@@ -87,11 +89,11 @@ def summarise(
             estimate.error[k],
             estimate.factor[k, k].re,
         )
-        own, terms = blend.stream_features(stream, beta, dtype)
-        for i, feature in enumerate(own):
+        stream_features, terms = blend.stream_features(stream, beta, dtype)
+        for i, feature in enumerate(stream_features):
             features[k, i] = feature
         for sum_, term in zip(sums, terms, strict=True):
             sum_ += term
-    of_list = pool.log_typical + silent, pool.effective, cast(found.count, dtype)
+    of_list = pool.log_typical + score_offset, pool.effective_paths, cast(paths.count, dtype)
     of_vector = blend.vector_features(sums, *of_list, bool(search.soft_feedback))
-    return Summary(listed, plain, features, of_vector)
+    return Summary(list_masses, linear_masses, features, of_vector)

@@ -1,4 +1,4 @@
-"""What a detector brings to a kernel: NumPy arrays outside it, and `Array`s inside."""
+"""A detector's weights for a kernel: NumPy arrays outside it, and `Array`s inside."""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Scale(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """`theta` is the weight that stands for β. `Alphabet` explains `points` and int32 `sizes`."""
+    """β follows from the weight `theta`. `Alphabet` explains `points` and int32 `sizes`."""
 
     theta: Any
     noise_scale: Scale = Scale()
@@ -52,8 +52,8 @@ class Feedback:
                 weights[i] = theta[i, k] if self._per_stream else theta[i]
             beta = equations.common_beta(average)
             for i in loop(rows):
-                own = equations.beta(weights[i])
-                self._branches[i, k] = equations.branch_beta(own, beta, search)
+                branch_beta = equations.beta(weights[i])
+                self._branches[i, k] = equations.branch_beta(branch_beta, beta, search)
             self._common[k] = equations.branch_beta(beta, beta, search)
             self._distortion[k] = equations.distortion(beta)
 

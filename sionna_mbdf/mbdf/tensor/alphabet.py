@@ -18,7 +18,7 @@ from ...engines.tensor.pair import Pair
 from ...engines.tensor.steps import joint_step, step
 from ..equations import Cavity
 from ..plan import Geometry
-from .factors import Axis, Choice, Cloud, Factor, OwnCloud, pick_streams
+from .factors import Axis, Choice, Cloud, Factor, PerStreamCloud, pick_streams
 
 Tables = Sequence[Tensor] | None  # a prior: one table of log-probabilities per factor
 
@@ -90,7 +90,7 @@ class Alphabet:
         if sizes is None:
             return Alphabet([Cloud(points[0, :, 0, 0])], ops.mean(points.abs2()))
         split = [("re",), ("im",)] if geometry.kind == "axes" else [("re", "im")]
-        factors = [OwnCloud(points.transposed(), parts) for parts in split]
+        factors = [PerStreamCloud(points.transpose(), parts) for parts in split]
         return Alphabet(factors, ops.mean(points.abs2(), axis=1), sizes)
 
     def of(self, stream: Tensor) -> "Alphabet":
@@ -100,7 +100,7 @@ class Alphabet:
         return Alphabet([f.of(stream) for f in self.factors if isinstance(f, Cloud)], self.energy)
 
     @property
-    def gap(self) -> Tensor:
+    def dmin2(self) -> Tensor:
         """Roughly the squared distance between neighbouring points."""
         if isinstance(self.factors[0], Axis):
             return self.factors[0].spacing ** 2
@@ -110,7 +110,7 @@ class Alphabet:
     def reach(self, count: int) -> Tensor:
         """Roughly the squared width of a window of `count` points."""
         on_a_line = len(self.factors) == 1 and isinstance(self.factors[0], Axis)
-        return self.gap * (count**2 if on_a_line else count)
+        return self.dmin2 * (count**2 if on_a_line else count)
 
     def bit_tables(self, llr: Tensor) -> list[Tensor]:
         """The prior that independent bits with LLRs [K,m] give."""
@@ -118,9 +118,9 @@ class Alphabet:
         one, zero = _log_probabilities(llr)
         tables = []
         for i, factor in enumerate(self.factors):
-            own = (slice(i, None, len(self.factors)), None)
+            factor_bits = (slice(i, None, len(self.factors)), None)
             is_one = lanes.constant(factor.bits.T, llr, 3, "bool")
-            tables.append(lanes.total(is_one, one[own], zero[own], of=ops.where))
+            tables.append(lanes.total(is_one, one[factor_bits], zero[factor_bits], of=ops.where))
         return tables
 
     @step

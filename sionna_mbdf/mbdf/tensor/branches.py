@@ -22,7 +22,7 @@ from ...engines.tensor.steps import joint_step, step
 from .. import equations
 from .linear import Posterior
 
-_DECIDED = 1e30
+_DECIDED = 1e30  # the error variance of a decided stream, so that it is never the strongest
 
 
 class Step(NamedTuple):
@@ -46,14 +46,14 @@ class Step(NamedTuple):
             return self
         stream, variance, error, feedback, weight, beta = self
         feedback = None if feedback is None else feedback[:, which]
-        own = stream[which], variance[which], error[which]
-        return Step(*own, feedback, weight[which], beta[which])
+        selected = stream[which], variance[which], error[which]
+        return Step(*selected, feedback, weight[which], beta[which])
 
 
 def weakest(error: Tensor, count: int) -> Tensor:
     """The `count` streams with the largest `error` [K], weakest first; ties go by index."""
     error = ops.stop_gradient(error)
-    index = lanes.counting(error)
+    index = lanes.row_index(error)
 
     def ahead(other: Tensor, its_index: Tensor) -> Tensor:
         return lanes.as_index((other > error) | ((other == error) & (its_index < index)))
@@ -81,7 +81,7 @@ def factorise(estimate: Posterior, beta: Tensor, order: Tensor, num_weakest: int
     for j in range(size):
         merit = -errors
         if order.shape[1] <= j < num_weakest:
-            is_first = lanes.counting(beta[0]) == 0
+            is_first = lanes.row_index(beta[0]) == 0
             merit = ops.where(is_first & (errors < 1e20), errors, merit)
         stream = order[:, j] if j < order.shape[1] else lanes.first_largest(merit)
         pick = lanes.picker(stream, size)

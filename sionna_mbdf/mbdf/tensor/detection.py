@@ -9,8 +9,8 @@ from ... import backend
 from ...backend import Tensor
 from ...engines.tensor.steps import step
 from .. import equations
-from ..blend import Blend, context, trust
-from ..plan import LEAST_BETA, Plan, Search
+from ..blend import Blend, blend_weights, vector_context
+from ..plan import MIN_BETA, Plan, Search
 from . import branches, ep, linear, paths, refine, survivors, weighing
 from .alphabet import Alphabet, Tables
 from .linear import Posterior, Statistics
@@ -32,9 +32,9 @@ def _feedback(theta: Tensor, search: Search, num_branches: int) -> Feedback:
     theta = ops.cast(theta, equations.WIDE)
     theta = theta[None] if len(theta.shape) == 3 else ops.swapaxes(theta, 0, 1)
     beta = equations.common_beta(lambda f: ops.mean(f(theta), axis=1, keepdims=True))
-    own = beta if search.merged else equations.beta(theta)
-    own = ops.broadcast_to(own, (theta.shape[0], num_branches, 1, 1))
-    branches, beta = equations.branch_beta(own, beta, search), beta[:, 0]
+    by_branch = beta if search.merged else equations.beta(theta)
+    by_branch = ops.broadcast_to(by_branch, (theta.shape[0], num_branches, 1, 1))
+    branches, beta = equations.branch_beta(by_branch, beta, search), beta[:, 0]
     return Feedback(equations.distortion(beta), equations.branch_beta(beta, beta, search), branches)
 
 
@@ -53,41 +53,45 @@ def detect(
 
     Without an `order` [L,K], the branches follow the rule of the plan.
     """
-    readout, dtype = Readout(**asdict(plan.output.behind_decisions())), plan.output.dtype
+    readout, dtype = Readout(**asdict(plan.output.before_decision())), plan.output.dtype
     if alphabet.sizes is not None:
         readout = MixedReadout.of(readout, alphabet)
-        prior = readout.padded(prior)
+        prior = readout.pad_prior(prior)
     tables, beliefs = readout.beliefs(alphabet, prior, stats.matched.re)
     beta = _feedback(theta, plan.search, num_branches)
     if not plan.search.is_plain:
         energy = backend.constant(alphabet.energy, equations.WIDE, theta)
         stats = linear.with_distortion(stats, beta.distortion * energy)
-    gaussian = linear.doubted(stats, beliefs, alphabet.energy, beta.common)
+    gaussian = linear.inflate_variance(stats, beliefs, alphabet.energy, beta.common)
     if plan.search.soft_feedback:
         estimate = ep.posterior(stats, gaussian, beta.common, alphabet, tables, dtype)
     else:
         estimate = linear.posterior(stats, gaussian)
-    found = _search(stats, estimate, beta, order, alphabet, tables, plan)
+    path_list = _search(stats, estimate, beta, order, alphabet, tables, plan)
     if readout.hard:
         cavity = linear.cavity(estimate, dtype)
-        best = paths.Packing(len(stats.matched), alphabet.num_bits).unpack(paths.best_words(found))
-        codes = ops.where(beta.common < LEAST_BETA, alphabet.decide(cavity, tables).code, best)
+        best = paths.Packing(len(stats.matched), alphabet.num_bits).unpack(
+            paths.best_words(path_list)
+        )
+        codes = ops.where(beta.common < MIN_BETA, alphabet.decide(cavity, tables).code, best)
         return readout.decisions(alphabet, codes)
     common = ops.cast(beta.common, dtype)
-    given = stats, beliefs, estimate, found, common, alphabet, tables, plan.search, readout
-    summary, fixed = weighing.summarise(*given), plan.search.list_weight
+    arguments = stats, beliefs, estimate, path_list, common, alphabet, tables, plan.search, readout
+    summary, fixed = weighing.summarise(*arguments), plan.search.list_weight
     if fixed is None:
         network = ops.cast(blend[:, 0, 0], dtype)
-        shared = step(context)(summary.of_vector, network)
-        mix = step(trust)(summary.of_streams, shared, network, common)
+        shared = step(vector_context)(summary.of_vector, network)
+        shares = step(blend_weights)(summary.of_streams, shared, network, common)
     else:
-        mix = Blend(fixed, 1.0 - fixed)
-    logits = readout.logits(list(map(mix.mixed, summary.listed, summary.linear)), prior)
-    logits = mix.corrected(
-        logits, None if prior is None else ops.swapaxes(readout.limited(prior), 0, 1)
+        shares = Blend(fixed, 1.0 - fixed)
+    logits = readout.logits(
+        list(map(shares.mix, summary.list_masses, summary.linear_masses)), prior
+    )
+    logits = shares.correct(
+        logits, None if prior is None else ops.swapaxes(readout.limit_prior(prior), 0, 1)
     )
     soft = readout.soft(logits * ops.cast(llr_scale, dtype), prior, finite(estimate.shift.abs2()))
-    return readout.decided(soft) if plan.output.hard else soft
+    return readout.hard_output(soft) if plan.output.hard else soft
 
 
 def _search(
@@ -105,25 +109,27 @@ def _search(
         order = branches.weakest(weakness, count)[:, None]
     steps = branches.factorise(estimate, beta.branches, order, search.num_weakest)
 
-    def follow(which: slice, limit: int | None) -> Paths:
-        own = [place.of(which) for place in steps]
-        positions = paths.Positions(estimate, own, alphabet, tables, dtype)
+    def search_branches(which: slice, limit: int | None) -> Paths:
+        selected = [place.of(which) for place in steps]
+        positions = paths.Positions(estimate, selected, alphabet, tables, dtype)
         if limit is None:
-            return paths.follow(positions, search.num_candidates)
-        return survivors.follow(positions, plan, limit)
+            return paths.search_branches(positions, search.num_candidates)
+        return survivors.search_branches(positions, plan, limit)
 
     if search.extra_survivors is None:
-        found = follow(slice(None), search.num_survivors)
+        path_list = search_branches(slice(None), search.num_survivors)
     else:
         extra = search.extra_branch(count)
-        lists = [follow(slice(extra, extra + 1), search.extra_survivors)]
+        lists = [search_branches(slice(extra, extra + 1), search.extra_survivors)]
         if count > 1:
-            lists.insert(extra == 0, follow(slice(1, None) if extra == 0 else slice(-1), None))
-        found = paths.joined(lists)
+            lists.insert(
+                extra == 0, search_branches(slice(1, None) if extra == 0 else slice(-1), None)
+            )
+        path_list = paths.concatenate(lists)
     streams = [place.stream[0] for place in steps]
     for stage in range(1, search.num_stages):
         sweep = streams[::-1] if stage % 2 else streams
-        found = refine.add_stage(
-            found, stats, sweep, beta.common, alphabet, tables, search.num_candidates, dtype
+        path_list = refine.add_stage(
+            path_list, stats, sweep, beta.common, alphabet, tables, search.num_candidates, dtype
         )
-    return found
+    return path_list

@@ -18,14 +18,14 @@ def posterior(
     stats: Statistics, prior: Gaussian, beta: Tensor, alphabet: Alphabet, tables: Tables, dtype: str
 ) -> Posterior:
     """The linear estimate under the sites, which start at `prior`; β = 0 leaves them there."""
-    gap = backend.constant(alphabet.gap, WIDE, beta)
+    dmin2 = backend.constant(alphabet.dmin2, WIDE, beta)
     power, sites = stats.gram.diagonal(), prior
     for _ in range(plan.EP_ITERATIONS):
         estimate = linear.posterior(stats, sites, whole=False)
         cavity = linear.cavity(estimate, dtype)
         moments = alphabet.moments(alphabet.logits(cavity, tables))
         misfit = lanes.total(equations.ep_misfit(cavity, moments[0])) / len(estimate.shift)
-        floor = equations.ep_floor(cavity, misfit, power, gap, prior.variance)
+        floor = equations.ep_floor(cavity, misfit, power, dmin2, prior.variance)
         update = step(equations.ep_site)
         sites = Gaussian(*update(sites, cavity, moments, floor, estimate.error, beta))
     return linear.posterior(stats, sites)

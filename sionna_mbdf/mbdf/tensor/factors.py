@@ -128,7 +128,7 @@ class Cloud(Factor):
         return lanes.as_index(ops.moveaxis(rows, -1, 0))
 
 
-class OwnCloud(Cloud):
+class PerStreamCloud(Cloud):
     """Points [S,K] that differ between the streams, on the `parts` "re", "im" or both."""
 
     def __init__(self, points: Pair, parts: tuple[str, ...]) -> None:
@@ -137,7 +137,7 @@ class OwnCloud(Cloud):
 
     def of(self, stream: Tensor) -> Cloud:
         """The points [S,...] of the streams in the index tensor `stream`."""
-        return OwnCloud(self.points.map(pick_streams, stream), self.parts)
+        return PerStreamCloud(self.points.map(pick_streams, stream), self.parts)
 
     def every(self, like: Tensor) -> Choice:
         """All points, along a new first axis that broadcasts against `like`."""

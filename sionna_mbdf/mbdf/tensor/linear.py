@@ -70,7 +70,7 @@ def inverse_factor(matrix: Pair) -> Pair:
         row = Pair(ops.where(here, 1.0, matrix.re[0]), ops.where(here, 0.0, matrix.im[0])) * scale
         rows.append(row)
         if j < size - 1:
-            matrix = _eliminated(matrix, here, matrix[1:, j : j + 1] * scale, row)
+            matrix = _eliminate(matrix, here, matrix[1:, j : j + 1] * scale, row)
     return Pair.stack(rows) * lanes.constant(np.tri(size), matrix.re)
 
 
@@ -78,14 +78,14 @@ _reciprocal_root = step(ops.rsqrt)
 
 
 @step
-def _eliminated(matrix: Pair, here: Tensor, column: Pair, row: Pair) -> Pair:
+def _eliminate(matrix: Pair, here: Tensor, column: Pair, row: Pair) -> Pair:
     """The rows below the first, with the identity's column `here`, less `column` times `row`."""
     return matrix[1:].map(lambda x: ops.where(here, 0.0, x)) - column * row
 
 
 def times(matrix: Pair, vector: Pair) -> Pair:
     """The product of a matrix [m,n] and a vector [n]."""
-    return lanes.total(matrix.transposed(), vector[:, None], of=operator.mul)
+    return lanes.total(matrix.transpose(), vector[:, None], of=operator.mul)
 
 
 def adjoint_times(matrix: Pair, vector: Pair) -> Pair:
@@ -95,7 +95,7 @@ def adjoint_times(matrix: Pair, vector: Pair) -> Pair:
 
 def product(a: Pair, b: Pair) -> Pair:
     """The product of two matrices."""
-    return lanes.total(a.transposed()[:, :, None], b[:, None], of=operator.mul)
+    return lanes.total(a.transpose()[:, :, None], b[:, None], of=operator.mul)
 
 
 def gram(matrix: Pair) -> Pair:
@@ -109,19 +109,19 @@ def whiten(y: Pair, h: Pair, s: Pair, noise_scale: Tensor = 1.0) -> Whitened:
     rounding = len(s) * float(np.finfo(backend.dtype_of(s.re)).eps)
     y, h, s = y.cast(WIDE), h.cast(WIDE), s.cast(WIDE)
     # (s + sᴴ)/2 is s. It makes the gradient Hermitian, although only one triangle is read below.
-    s = (s + s.transposed().conj()) * 0.5
+    s = (s + s.transpose().conj()) * 0.5
     diagonal = s.diagonal()
     noise = lanes.total(diagonal) * (1 / len(s))
     unit = 1.0 / ops.where(noise == 0.0, 1.0, noise)
-    loading = equations.loaded_noise(diagonal, noise, rounding) - diagonal * unit
-    factor = inverse_factor(_loaded(s * unit, loading))
+    loading = equations.load_diagonal(diagonal, noise, rounding) - diagonal * unit
+    factor = inverse_factor(_add_diagonal(s * unit, loading))
     h = product(factor, h)
     power = lanes.total(lanes.total(h, of=Pair.abs2))
     scale = _reciprocal_root(equations.floored_noise(noise * noise_scale, power))
     return Whitened(times(factor, y) * scale, h * scale)
 
 
-_loaded = step(Pair.plus_diagonal)
+_add_diagonal = step(Pair.plus_diagonal)
 
 
 def statistics(observed: Whitened) -> Statistics:
@@ -132,33 +132,35 @@ def statistics(observed: Whitened) -> Statistics:
 @step
 def with_distortion(stats: Statistics, variances: Tensor) -> Statistics:
     """The statistics with the further noise `variances[k]`·hhᴴ of each stream k."""
-    index = lanes.counting(stats.matched.re)
+    index = lanes.row_index(stats.matched.re)
     for k in range(len(stats.matched)):
-        own = (
+        of_stream = (
             stats.gram[k],
             stats.gram.re[k, k],
             stats.matched[k],
             variances[k % variances.shape[0]],
         )
-        stats = _distorted(stats, *own, index == k)
+        stats = _distortion_step(stats, *of_stream, index == k)
     return stats
 
 
 @step
-def _distorted(
-    stats: Statistics, row: Pair, power: Tensor, own: Pair, variance: Tensor, is_own: Tensor
+def _distortion_step(
+    stats: Statistics, row: Pair, power: Tensor, z_k: Pair, variance: Tensor, is_stream: Tensor
 ) -> Statistics:
-    """One `equations.distortion_step`, for the stream with this `row` of G and `own` entry of z."""
+    """One `equations.distortion_step`, for the stream with this `row` of G and `z_k` entry of z."""
     kept, weight = equations.distortion_step(power, variance)
     factors, (gram, matched) = row.conj() * weight, stats
     return Statistics(
-        where(is_own[:, None] | is_own[None], gram * kept, gram - factors[:, None] * row[None]),
-        where(is_own, matched * kept, matched - factors * own),
+        where(
+            is_stream[:, None] | is_stream[None], gram * kept, gram - factors[:, None] * row[None]
+        ),
+        where(is_stream, matched * kept, matched - factors * z_k),
     )
 
 
-def doubted(stats: Statistics, prior: Gaussian, energy: Tensor, beta: Tensor) -> Gaussian:
-    """The prior with the variances of `equations.doubted_variance`."""
+def inflate_variance(stats: Statistics, prior: Gaussian, energy: Tensor, beta: Tensor) -> Gaussian:
+    """The prior with the variances of `equations.inflate_variance`."""
     if prior.mean is None:
         return prior
     power, couplings = stats.gram.diagonal(), stats.gram.abs2()  # which is symmetric
@@ -167,14 +169,17 @@ def doubted(stats: Statistics, prior: Gaussian, energy: Tensor, beta: Tensor) ->
         power + lanes.total(couplings, prior.variance[:, None], of=operator.mul),
         lanes.total(couplings),
     )
-    found, expected, slope = (lanes.total(x / (power + 1.0)) for x in terms)
-    own = prior.variance, ops.cast(energy, WIDE)
-    return Gaussian(prior.mean, equations.doubted_variance(*own, (found, expected, slope), beta))
+    observed, expected, slope = (lanes.total(x / (power + 1.0)) for x in terms)
+    variance_and_energy = prior.variance, ops.cast(energy, WIDE)
+    return Gaussian(
+        prior.mean,
+        equations.inflate_variance(*variance_and_energy, (observed, expected, slope), beta),
+    )
 
 
 def posterior(stats: Statistics, prior: Gaussian, whole: bool = True) -> Posterior:
     """A = (HᴴH + diag(1/v))⁻¹, if the `whole` is wanted, and the estimate m + A(Hᴴy − HᴴHm)."""
-    factor = inverse_factor(_loaded(stats.gram, 1.0 / prior.variance))
+    factor = inverse_factor(_add_diagonal(stats.gram, 1.0 / prior.variance))
     mean = prior.mean
     residual = stats.matched if mean is None else stats.matched - times(stats.gram, mean)
     # Two triangular products, not one with A: that loses half the digits at high SNR.

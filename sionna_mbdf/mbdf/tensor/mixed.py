@@ -31,13 +31,13 @@ class MixedReadout(Readout):
         used = lanes.constant(places, sizes) < sizes[:, None]
         return MixedReadout(**asdict(readout), sizes=sizes, used=used)
 
-    def padded(self, prior: Tensor | None) -> Tensor:
+    def pad_prior(self, prior: Tensor | None) -> Tensor:
         """The prior with the unused places ruled out, whatever they held."""
         prior = ops.cast(ops.zeros_like(self.used), self.dtype) if prior is None else prior
         return ops.where(self.used, prior, -HUGE)
 
-    def _bounded(self, prior: Tensor) -> Tensor:
-        return ops.where(self.used, super()._bounded(prior), -CERTAIN)
+    def _clip_prior(self, prior: Tensor) -> Tensor:
+        return ops.where(self.used, super()._clip_prior(prior), -CERTAIN)
 
     def soft(self, logits: Tensor, prior: Tensor | None, valid: Tensor) -> Tensor:
         """The output, with LLRs of zero or logits of next to minus infinity in unused places."""

@@ -14,7 +14,7 @@ from ...engines.tensor.steps import step
 from . import branches
 from .linear import Posterior
 
-_sum, _stacked = step(operator.add), step(ops.stack)
+_sum, _stack = step(operator.add), step(ops.stack)
 
 
 @functools.lru_cache(16)
@@ -24,7 +24,7 @@ def permutations(size: int, count: int | None = None) -> np.ndarray:
 
 
 @step
-def sanitised(estimate: Posterior) -> Posterior:
+def replace_invalid(estimate: Posterior) -> Posterior:
     """A = I in lanes that hold NaN or Inf, so that every rule gives permutations there too."""
     valid = ops.isfinite(lanes.total(estimate.error))
     zero = ops.zeros_like(estimate.covariance.re)
@@ -55,7 +55,7 @@ def mmse_difference(estimate: Posterior, count: int) -> Tensor:
     stream whose MMSE differs most, in sum, from those that the earlier branches have there.
     """
     mmse = estimate.error
-    size, index = mmse.shape[0], lanes.counting(mmse)
+    size, index = mmse.shape[0], lanes.row_index(mmse)
     orders = [branches.weakest(-mmse, size)]
     distance = 0.0  # [position, stream]
     for _ in range(1, count):
@@ -68,16 +68,18 @@ def mmse_difference(estimate: Posterior, count: int) -> Tensor:
         for j in range(size):
             order.append(lanes.first_largest(merit[j] - taken))
             taken = _sum(taken, ops.cast(index == order[-1], "float64") * 1e30)
-        orders.append(_stacked(order))
+        orders.append(_stack(order))
     return ops.stack(orders)
 
 
 @step
-def _with_and_without(given: Pair, k: int) -> Pair:
-    """The covariances [K,K,sets] as `given`, followed by those when stream `k` is known too."""
-    column = given[:, k]
+def _with_and_without(conditional: Pair, k: int) -> Pair:
+    """The `conditional` covariances [K,K,sets], then the same with stream `k` known too."""
+    column = conditional[:, k]
     scaled = column * (1.0 / ops.maximum(column.re[k], 1e-16))
-    return Pair.concatenate([given, given - scaled[:, None].times_conj(column[None])], axis=2)
+    return Pair.concatenate(
+        [conditional, conditional - scaled[:, None].times_conj(column[None])], axis=2
+    )
 
 
 def exhaustive(estimate: Posterior, count: int) -> Tensor:
@@ -87,10 +89,10 @@ def exhaustive(estimate: Posterior, count: int) -> Tensor:
     2^K conditional covariances give the sums of all K! orders.
     """
     size = len(estimate.covariance)
-    given = estimate.covariance[:, :, None]  # [K,K,sets]; bit k of a set says that k is known
+    conditional = estimate.covariance[:, :, None]  # [K,K,sets]; bit k of a set says that k is known
     for k in range(size):
-        given = _with_and_without(given, k)
-    mmse = lanes.merge_axes(given.diagonal())  # [stream · sets]
+        conditional = _with_and_without(conditional, k)
+    mmse = lanes.merge_axes(conditional.diagonal())  # [stream · sets]
     table = permutations(size)
     rows = table * 2**size + np.cumsum(1 << table, axis=1) - (1 << table)
     sums = sum(ops.take(mmse, lanes.constant(r, mmse, 0, "int32"), axis=0) for r in rows.T)

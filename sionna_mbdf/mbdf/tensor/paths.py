@@ -18,6 +18,7 @@ from .alphabet import Alphabet, Decision, Tables, pick_tables
 from .branches import Step
 from .linear import Posterior
 
+# XLA fuses the scores of this many positions into one kernel.
 _POSITIONS_PER_KERNEL = 4
 
 
@@ -50,7 +51,7 @@ class Packing:
         return [lanes.pick(table, stream) + 0 * stream for table in tables]
 
     def fields(self, chosen: Tensor) -> list[Tensor]:
-        """Per word, the bits that hold the codes of the `chosen` [K] streams."""
+        """Per word, a mask of the bits that hold the codes of the `chosen` [K] streams."""
         masks = (self._places.T * self.mask).astype(np.int32)
         tables = [lanes.constant(mask, chosen, dtype="int32") for mask in masks]
         return [lanes.total(ops.where(chosen, table, 0)) for table in tables]
@@ -67,7 +68,7 @@ class Packing:
 class Positions:
     """The K positions of all L branches, with all that does not depend on decisions.
 
-    It also settles what a compiler is to store, so that the searches need not.
+    Its results are materialized, so the searches need no hints for the compiler.
     """
 
     def __init__(
@@ -79,31 +80,32 @@ class Positions:
         dtype: str,
     ) -> None:
         self.count = len(steps)
-        streams = lanes.stored(ops.stack([own.stream for own in steps]))
+        streams = lanes.materialize(ops.stack([position.stream for position in steps]))
         error, beta = (
-            ops.stack([own.error for own in steps]),
-            ops.stack([own.beta for own in steps]),
+            ops.stack([position.error for position in steps]),
+            ops.stack([position.beta for position in steps]),
         )
         variance = lanes.pick(estimate.prior.variance[:, None, None], streams)
         q = equations.innovation_variance(error, variance, beta)
         wide = (*equations.unbiasing(error, variance), beta / q, error / variance, q / variance)
-        *narrow, volumes = lanes.stored_together(*(ops.cast(x, dtype) for x in wide))
+        *narrow, volumes = lanes.materialize_together(*(ops.cast(x, dtype) for x in wide))
         self._gains, self._precisions, self._weights, self._residuals = map(ops.unstack, narrow)
-        self._volume = lanes.total(lanes.stored(ops.log(volumes)))
+        # Σ log(q/v), and log Q per stream without a prior: the score's constant part.
+        self._volume = lanes.total(lanes.materialize(ops.log(volumes)))
         if tables is None:
             self._volume += self.count * math.log(alphabet.size)
 
         def in_order(values: Pair) -> list[Pair]:
-            return values.cast(dtype)[:, None, None].pick(streams).stored().unstack()
+            return values.cast(dtype)[:, None, None].pick(streams).materialize().unstack()
 
         self._shifts = in_order(estimate.shift)
         self._means = None if estimate.prior.mean is None else in_order(estimate.prior.mean)
         self._tables = pick_tables(tables, streams)
-        self._alphabets = [alphabet.of(own.stream) for own in steps]
+        self._alphabets = [alphabet.of(position.stream) for position in steps]
         places = Packing(self.count, alphabet.num_bits).places(streams)
         self._places, self.num_words = [ops.unstack(place) for place in places], len(places)
-        rows = [own.feedback for own in steps if own.feedback is not None]
-        self._feedback = Pair.concatenate(rows).cast(dtype).stored().unstack() if rows else []
+        rows = [position.feedback for position in steps if position.feedback is not None]
+        self._feedback = Pair.concatenate(rows).cast(dtype).materialize().unstack() if rows else []
 
     def shift(self, j: int, innovations: Sequence[Pair]) -> Pair:
         """The estimate at position `j` less its prior mean, after the earlier `innovations`."""
@@ -112,7 +114,7 @@ class Positions:
             innovations, self._feedback[j * (j - 1) // 2 :], strict=False
         ):
             shift = shift + innovation * weight
-        return shift.stored() if j else shift
+        return shift.materialize() if j else shift
 
     def decide(self, j: int, shift: Pair) -> Decision:
         """The most probable point."""
@@ -123,9 +125,9 @@ class Positions:
         return self._alphabets[j].candidates(*self._cavity(j, shift), count)
 
     def outcome(self, j: int, shift: Pair, decision: Decision) -> tuple[Pair, Tensor]:
-        """The innovation of a decision, and its gain in score."""
+        """The innovation ŝ − x of a decision, and what the decision adds to the score."""
         offset = decision.point if self._means is None else decision.point - self._means[j]
-        innovation = (offset - shift).stored()
+        innovation = (offset - shift).materialize()
         terms = decision.log_prior, self._weights[j], self._residuals[j]
         return innovation, equations.score_increment(innovation, offset, *terms)
 
@@ -133,13 +135,13 @@ class Positions:
         """The words of paths that go on with `decision`."""
         return [w + decision.code * place[j] for w, place in zip(words, self._places, strict=True)]
 
-    def extended(self, j: int, score: Tensor, words: list[Tensor]) -> Paths:
+    def extend(self, j: int, score: Tensor, words: list[Tensor]) -> Paths:
         """The paths up to position `j`. Long chains of sums are cut, which compiles faster."""
         if (j + 1) % _POSITIONS_PER_KERNEL == 0 and j + 1 < self.count:
             score, *words = backend.barrier(score, *words)
         return Paths(score, words)
 
-    def finished(self, score: Tensor, words: Sequence[Tensor]) -> Paths:
+    def finish(self, score: Tensor, words: Sequence[Tensor]) -> Paths:
         """The list of the paths [n,L] of all branches."""
         score, *words = backend.barrier(score - self._volume, *words)
         return Paths(lanes.merge_axes(score), [lanes.merge_axes(word) for word in words])
@@ -147,13 +149,13 @@ class Positions:
     def _cavity(self, j: int, shift: Pair) -> tuple[Cavity, Tables]:
         centre = shift * self._gains[j]
         centre = centre if self._means is None else centre + self._means[j]
-        own = slice(j, j + 1) if j else 0  # past the first position, paths have an axis
-        tables = None if self._tables is None else [table[:, own] for table in self._tables]
+        index = slice(j, j + 1) if j else 0  # past the first position, paths have an axis
+        tables = None if self._tables is None else [table[:, index] for table in self._tables]
         return Cavity(centre, self._precisions[j]), tables
 
 
-def follow(positions: Positions, num_candidates: int) -> Paths:
-    """Follow all branches: P is the number of candidates times the number of branches."""
+def search_branches(positions: Positions, num_candidates: int) -> Paths:
+    """Run decision feedback on all branches. Each gives one path for each candidate."""
     innovations: list[Pair] = []
     score, words = 0.0, [0] * positions.num_words
     for j in range(positions.count):
@@ -163,12 +165,12 @@ def follow(positions: Positions, num_candidates: int) -> Paths:
         )
         innovation, gain = positions.outcome(j, shift, decision)
         innovations.append(innovation)
-        score, words = positions.extended(j, score + gain, positions.with_code(j, words, decision))
-    return positions.finished(score, words)
+        score, words = positions.extend(j, score + gain, positions.with_code(j, words, decision))
+    return positions.finish(score, words)
 
 
 @step
-def joined(lists: Sequence[Paths]) -> Paths:
+def concatenate(lists: Sequence[Paths]) -> Paths:
     """Several lists as one."""
     score, *words = zip(*((paths.score, *paths.words) for paths in lists), strict=True)
     return Paths(ops.concatenate(score), [ops.concatenate(w) for w in words])

@@ -26,11 +26,11 @@ class Pooled(NamedTuple):
 
     masses: list[Tensor]
     log_typical: Tensor
-    effective: Tensor
-    dissent: Tensor
+    effective_paths: Tensor
+    minority_mass: Tensor
 
 
-_divided, _differences = step(operator.truediv), step(operator.xor)
+_divide, _differences = step(operator.truediv), step(operator.xor)
 
 
 @step
@@ -63,13 +63,13 @@ def _against(differences: Tensor, mask: Tensor, weights: Tensor, summed: bool) -
     return reduce(differences[:, None, None], mask[None], weights[:, None, None], of=vote)
 
 
-def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
-    """Sum out the streams that have next to no signal, by their SNR [K] across a window.
+def drop_silent_streams(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Paths:
+    """Marginalise the streams whose `window_snr` [K] is below `plan.MIN_WINDOW_SNR`.
 
     Paths that differ in those alone become copies of one, which stands for all their values.
     """
     packing = Packing(window_snr.shape[0], alphabet.num_bits)
-    silent = window_snr < plan.SILENT
+    silent = window_snr < plan.MIN_WINDOW_SNR
     fields = packing.fields(silent)
     count = lanes.total(ops.cast(silent, backend.dtype_of(paths.score)))
     score = paths.score + count * math.log(alphabet.size)
@@ -79,30 +79,32 @@ def without_silent(paths: Paths, alphabet: Alphabet, window_snr: Tensor) -> Path
 def pool(
     paths: Paths, alphabet: Alphabet, num_streams: int, bits: bool, summed: bool, dtype: str
 ) -> Pooled:
-    """Let every path vote on every stream. A path that several branches found votes once."""
+    """Turn the scores into probabilities. A path that several branches found counts once."""
     reduce = lanes.total if summed else lanes.largest
     packing = Packing(num_streams, alphabet.num_bits)
     top = lanes.largest(ops.stop_gradient(paths.score))
     relative = _relative(paths.score, top)
-    votes = _divided(relative, _copies(paths.words, dtype))
+    votes = _divide(relative, _copies(paths.words, dtype))
     count, squares = lanes.total(votes), lanes.total(votes, relative, of=operator.mul)
     codes, best_codes = _codes(paths, packing), packing.unpack(best_words(paths))
-    dissent = lanes.total(codes, votes[:, None], of=lambda c, w: ops.where(c == best_codes, 0.0, w))
-    summary = top + ops.log(squares / count), count * count / squares, dissent / count
-    weights, listed = (votes, count) if summed else (relative, reduce(relative))
+    minority_mass = lanes.total(
+        codes, votes[:, None], of=lambda c, w: ops.where(c == best_codes, 0.0, w)
+    )
+    summary = top + ops.log(squares / count), count * count / squares, minority_mass / count
+    weights, normaliser = (votes, count) if summed else (relative, reduce(relative))
     if not bits:
         values = lanes.constant(alphabet.codes, codes, 3)
         mass = reduce(
             codes[:, None], weights[:, None, None], of=lambda c, w: ops.where(c == values, w, 0.0)
         )
-        return Pooled([mass / listed], *summary)
+        return Pooled([mass / normaliser], *summary)
     # One reduction per bit, over the paths that contradict the best one. The other side holds
     # the best path, so it follows by subtraction without loss of precision.
     against, is_one = [], []
     for word, best, shifts in zip(paths.words, best_words(paths), packing.shifts, strict=True):
         places = (1 << (alphabet.bit_shifts[:, None] + shifts)).astype(np.int32)
         mask = lanes.constant(places, word)
-        against.append(_against(_differences(word, best), mask, weights, summed) / listed)
+        against.append(_against(_differences(word, best), mask, weights, summed) / normaliser)
         is_one.append((best & mask) != 0)
     minority, one = ops.concatenate(against, axis=1), ops.concatenate(is_one, axis=1)
     majority = 1.0 - minority if summed else 1.0

@@ -10,11 +10,11 @@ from ...backend import Tensor
 from ...engines.tensor import lanes
 from ...engines.tensor.steps import step
 from ..equations import Cavity
-from ..plan import LEAST_MASS, LEAST_VARIANCE, Format
+from ..plan import MIN_MASS, MIN_VARIANCE, Format
 from .alphabet import Alphabet, Tables
 from .linear import WIDE, Gaussian
 
-HUGE = 1e30
+HUGE = 1e30  # stands for an infinite LLR or logit
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,15 @@ class Readout(Format):
         return lanes.total if self.summed else lanes.largest
 
     @step
-    def limited(self, prior: Tensor) -> Tensor:
+    def limit_prior(self, prior: Tensor) -> Tensor:
         """The prior as it is used: bounded LLRs [K,m], or normalised bounded logits [K,Q]."""
         if self.bits:
-            return self._bounded(prior)
+            return self._clip_prior(prior)
         prior = ops.clip(prior, -HUGE, HUGE)
-        prior = self._bounded(prior - ops.max(prior, axis=1, keepdims=True))
+        prior = self._clip_prior(prior - ops.max(prior, axis=1, keepdims=True))
         return prior - ops.logsumexp(prior, axis=1, keepdims=True)
 
-    def _bounded(self, prior: Tensor) -> Tensor:
+    def _clip_prior(self, prior: Tensor) -> Tensor:
         return ops.clip(prior, -self.prior_limit, self.prior_limit)
 
     def beliefs(
@@ -45,10 +45,10 @@ class Readout(Format):
         if prior is None:
             ones = lanes.constant(np.ones(like.shape[0]), like, dtype=WIDE)
             return None, Gaussian(None, ones * ops.cast(alphabet.energy, WIDE))
-        prior = self.limited(prior)
+        prior = self.limit_prior(prior)
         tables = alphabet.bit_tables(prior) if self.bits else [ops.swapaxes(prior, 0, 1)]
         mean, variance = alphabet.moments(tables)
-        variance = ops.cast(variance + LEAST_VARIANCE * alphabet.energy, WIDE)
+        variance = ops.cast(variance + MIN_VARIANCE * alphabet.energy, WIDE)
         return tables, Gaussian(mean.cast(WIDE), variance)
 
     def masses(self, alphabet: Alphabet, cavity: Cavity, tables: Tables) -> list[Tensor]:
@@ -60,13 +60,13 @@ class Readout(Format):
 
     def logits(self, masses: Sequence[Tensor], prior: Tensor | None) -> Tensor:
         """Extrinsic LLRs [m,K] or logits [Q,K] from a-posteriori masses."""
-        first, *second = [mass + LEAST_MASS[self.dtype] for mass in masses]
+        first, *second = [mass + MIN_MASS[self.dtype] for mass in masses]
         logits = ops.log(second[0]) - ops.log(first) if self.bits else ops.log(first)
-        return logits if prior is None else logits - ops.swapaxes(self.limited(prior), 0, 1)
+        return logits if prior is None else logits - ops.swapaxes(self.limit_prior(prior), 0, 1)
 
     def soft(self, logits: Tensor, prior: Tensor | None, valid: Tensor) -> Tensor:
         """The output [K,m] or [K,Q] for extrinsic `logits`; NaN in lanes that are not `valid`."""
-        logits = ops.swapaxes(self._clipped(logits), 0, 1)
+        logits = ops.swapaxes(self._clip_output(logits), 0, 1)
         if prior is not None and not self.extrinsic:
             logits = logits + ops.clip(prior, -HUGE, HUGE)
         if not self.bits:
@@ -74,7 +74,7 @@ class Readout(Format):
         return ops.where(_valid_with(valid, prior), logits, np.nan)
 
     @step
-    def _clipped(self, logits: Tensor) -> Tensor:
+    def _clip_output(self, logits: Tensor) -> Tensor:
         logits = logits if self.bits else logits - lanes.largest(logits)
         return logits if self.clip is None else ops.clip(logits, -self.clip, self.clip)
 
@@ -85,7 +85,7 @@ class Readout(Format):
             return ops.cast(bits, self.dtype)
         return ops.sum(bits * lanes.constant(1 << np.arange(alphabet.num_bits)[::-1], bits), axis=1)
 
-    def decided(self, soft: Tensor) -> Tensor:
+    def hard_output(self, soft: Tensor) -> Tensor:
         """Hard output from a-posteriori `soft` output."""
         if self.bits:
             return ops.cast(soft > 0.0, self.dtype)

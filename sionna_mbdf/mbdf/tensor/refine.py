@@ -12,7 +12,7 @@ from ..equations import Cavity, score_increment, stage_weight
 from . import linear
 from .alphabet import Alphabet, Tables, pick_tables
 from .linear import WIDE, Statistics
-from .paths import Packing, Paths, best_words, joined
+from .paths import Packing, Paths, best_words, concatenate
 
 
 def add_stage(
@@ -32,31 +32,33 @@ def add_stage(
     """
     packing = Packing(len(streams), alphabet.num_bits)
     words, score = best_words(paths), lanes.largest(paths.score)
-    codes = _unpacked(packing, words)
+    codes = _unpack(packing, words)
     points = alphabet.from_code(codes, None).point.cast(WIDE)
-    residual = _less(stats.matched, linear.times(stats.gram, points))
+    residual = _subtract(stats.matched, linear.times(stats.gram, points))
     powers = stats.gram.diagonal()
-    found = [paths]
+    lists = [paths]
     for stream in streams:
-        own, choices = pick_tables(tables, stream), alphabet.of(stream)
-        code, power = _picked(codes, stream), _picked(powers + 1e-12, stream)
-        old = choices.from_code(code, own)
+        stream_tables, choices = pick_tables(tables, stream), alphabet.of(stream)
+        code, power = _pick(codes, stream), _pick(powers + 1e-12, stream)
+        old = choices.from_code(code, stream_tables)
         centre = _centre(old.point, residual.pick(stream), power, dtype)
-        new = choices.candidates(Cavity(centre, ops.cast(power, dtype)), own, num_candidates)
-        weight = ops.cast(stage_weight(power, _picked(beta, stream)), dtype)
+        new = choices.candidates(
+            Cavity(centre, ops.cast(power, dtype)), stream_tables, num_candidates
+        )
+        weight = ops.cast(stage_weight(power, _pick(beta, stream)), dtype)
         gains = [
             score_increment(d.point - centre, d.point, d.log_prior, weight, 0.0) for d in (new, old)
         ]
         changes = [(new.code - old.code) * place for place in packing.places(stream)]
-        tried = _changed(Paths(score, words), gains[0] - gains[1], changes)
-        found.append(tried)
+        tried = _apply_changes(Paths(score, words), gains[0] - gains[1], changes)
+        lists.append(tried)
         words, score = best_words(tried), lanes.largest(tried.score)
-        moved = _less(new.point.pick(lanes.first_largest(tried.score)), old.point).cast(WIDE)
-        residual = _less(residual, stats.gram.pick(stream).conj() * moved)
-    return joined(found)
+        moved = _subtract(new.point.pick(lanes.first_largest(tried.score)), old.point).cast(WIDE)
+        residual = _subtract(residual, stats.gram.pick(stream).conj() * moved)
+    return concatenate(lists)
 
 
-_unpacked, _picked, _less = step(Packing.unpack), step(lanes.pick), step(Pair.__sub__)
+_unpack, _pick, _subtract = step(Packing.unpack), step(lanes.pick), step(Pair.__sub__)
 
 
 @step
@@ -66,5 +68,5 @@ def _centre(point: Pair, residual: Pair, power: Tensor, dtype: str) -> Pair:
 
 
 @step
-def _changed(path: Paths, gains: Tensor, changes: Sequence[Tensor]) -> Paths:
+def _apply_changes(path: Paths, gains: Tensor, changes: Sequence[Tensor]) -> Paths:
     return Paths(path.score + gains, [w + c for w, c in zip(path.words, changes, strict=True)])

@@ -1,4 +1,4 @@
-"""The list beside the linear estimate: their probabilities, and the features for the blend."""
+"""The inputs of the blend: the list's and the linear probabilities, and the network's features."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,10 +18,10 @@ from .readout import Readout
 
 
 class Summary(NamedTuple):
-    """Masses (see `pooling`), and the features of `blend`, unless it is fixed."""
+    """Masses (see `pooling`), and the network's features unless `list_weight` is fixed."""
 
-    listed: list[Tensor]
-    linear: list[Tensor]
+    list_masses: list[Tensor]
+    linear_masses: list[Tensor]
     of_streams: Any = None
     of_vector: Any = None
 
@@ -30,39 +30,39 @@ def summarise(
     stats: Statistics,
     prior: Gaussian,
     estimate: Posterior,
-    found: Paths,
+    paths: Paths,
     beta: Tensor,
     alphabet: Alphabet,
     tables: Tables,
     search: plan.Search,
     readout: Readout,
 ) -> Summary:
-    """Pool the paths. `beta` [K or 1] is the feedback weight outside the branches."""
+    """Compute the inputs of the blend. `beta` [K or 1] is the branches' common feedback weight."""
     dtype, size, power = readout.dtype, len(stats.matched), stats.gram.diagonal()
     cavity = linear.cavity(estimate, dtype)
     snr = ops.cast(power, dtype) * alphabet.reach(search.num_candidates)
     if search.list_weight is None:
-        found = pooling.without_silent(found, alphabet, snr)
-    pooled = pooling.pool(found, alphabet, size, readout.bits, readout.summed, dtype)
+        paths = pooling.drop_silent_streams(paths, alphabet, snr)
+    pooled = pooling.pool(paths, alphabet, size, readout.bits, readout.summed, dtype)
     masses = pooled.masses, readout.masses(alphabet, cavity, tables)
     if search.list_weight is not None:
         return Summary(*masses)
     sites = estimate.prior
     mean = None if sites.mean is None else sites.mean.cast(dtype)
     variance = ops.cast(sites.variance, dtype)
-    logits = alphabet.logits(blend.tempered(cavity, variance, beta), tables)
+    logits = alphabet.logits(blend.temper_cavity(cavity, variance, beta), tables)
     log_sum = alphabet.log_sum(logits)
     points = log_sum - math.log(alphabet.size) if tables is None else log_sum
-    best = Packing(size, alphabet.num_bits).unpack(best_words(found))
+    best = Packing(size, alphabet.num_bits).unpack(best_words(paths))
     stream = blend.Stream(
-        snr >= plan.SILENT,
+        snr >= plan.MIN_WINDOW_SNR,
         cavity,
         alphabet.decide(cavity, tables).point,
         alphabet.from_code(best, None).point,
-        pooled.dissent,
+        pooled.minority_mass,
         log_sum - sum(map(lanes.largest, logits)),
         points - blend.log_gaussian(cavity, mean, variance),
-        backend.constant(alphabet.gap, dtype, snr),
+        backend.constant(alphabet.dmin2, dtype, snr),
         backend.constant(alphabet.energy, dtype, snr),
         prior.variance,
         sites.variance,
@@ -70,11 +70,13 @@ def summarise(
         estimate.error,
         estimate.pivots,
     )
-    own, terms = step(blend.stream_features)(step(lambda x: x)(stream), beta, dtype)
+    stream_features, terms = step(blend.stream_features)(step(lambda x: x)(stream), beta, dtype)
     of_list = (
         pooled.log_typical,
-        pooled.effective,
-        backend.constant(found.score.shape[0], dtype, snr),
+        pooled.effective_paths,
+        backend.constant(paths.score.shape[0], dtype, snr),
     )
     sums = [lanes.total(term) for term in terms]
-    return Summary(*masses, own, blend.vector_features(sums, *of_list, bool(search.soft_feedback)))
+    return Summary(
+        *masses, stream_features, blend.vector_features(sums, *of_list, bool(search.soft_feedback))
+    )

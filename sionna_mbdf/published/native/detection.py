@@ -30,7 +30,7 @@ from ...mbdf.plan import Format, Geometry
 from .. import equations
 from ..equations import LinearFilter, Variant
 from . import soft
-from .filters import Filters, design, permuted
+from .filters import Filters, design, permute
 
 
 class Options(NamedTuple):
@@ -43,7 +43,7 @@ class Options(NamedTuple):
     samples: bool
 
     def detector(self, shared: Any = 0) -> Any:
-        """What runs it inside a kernel."""
+        """The detector with these options, for use inside a kernel."""
         return Detector(self).samples if self.samples else Detector(self)
 
     def work(self, num_antennas: int, size: int) -> int:
@@ -62,7 +62,7 @@ class Branches(NamedTuple):
     cost: Array
 
 
-def ordered(variant: Variant, stats: Statistics, estimate: Posterior | None = None) -> Array:
+def find_orders(variant: Variant, stats: Statistics, estimate: Posterior | None = None) -> Array:
     """The orders [L,K], from the linear `estimate` of symbols with unit energy."""
     if variant.rule == "table":
         return variant.table
@@ -78,7 +78,7 @@ class Detector:
     def __init__(self, options: Options) -> None:
         self._options, self._variant, self._form = options, options.variant, options.form
         self._sets, self._num_branches, self._size = options.variant.span.shape
-        # The first takes the prior, which the LLRs of a branch leave out.
+        # `_alphabet` gets the prior. `_uniform` does not, so that a branch's LLRs are extrinsic.
         self._alphabet, self._uniform = (
             Alphabet(options.geometry, self._form.dtype, options.weights.points, None)
             for _ in range(2)
@@ -109,11 +109,11 @@ class Detector:
 
     def samples(self, stats: Statistics, prior: Array | None, order: Any, fresh: Any) -> Array:
         """[4,K,L]: the parts of z and of the decisions, from which `averages` are taken."""
-        found = self._known_channel(stats, self.readout(prior), order, fresh, decide=True)
+        branches = self._known_channel(stats, self.readout(prior), order, fresh, decide=True)
         result = scratch((4, self._size, self._num_branches), WIDE)
         for branch in loop(self._num_branches):
             for j in loop(self._size):
-                z, point = found.z[branch, j], self._point(found.code[branch, j])
+                z, point = branches.z[branch, j], self._point(branches.code[branch, j])
                 for i, part in enumerate((z.re, z.im, point.re, point.im)):
                     result[i, j, branch] = part
         return result
@@ -134,7 +134,7 @@ class Detector:
         size, beliefs, energies = self._size, readout.gaussian, None
         if self._options.weights.points is not None:
             energies = tabulate(size, lambda k: self._energy)
-        stats = mmse.normalised(stats, 1.0, fresh)
+        stats = mmse.normalise_noise(stats, 1.0, fresh)
         estimate = mmse.posterior(stats, Gaussian(None, energies), fresh)
         linear = LinearFilter(estimate.shift, scratch((size, size), WIDE, complex=True))
         with when(fresh):
@@ -142,10 +142,10 @@ class Detector:
             for a in loop(size):
                 for b in loop(size):
                     linear.error[a, b] = columns[b, a] * (1.0 / self._energy)
-            own = order or ordered(self._variant, stats, None if energies else estimate)
+            orders = order or find_orders(self._variant, stats, None if energies else estimate)
         with when(fresh if beliefs.means is None else True):
-            filters = self.design(linear, own, beliefs)
-        return self.stages(linear, filters, own, stats, beliefs, decide)
+            filters = self.design(linear, orders, beliefs)
+        return self.stages(linear, filters, orders, stats, beliefs, decide)
 
     def stages(
         self,
@@ -160,7 +160,7 @@ class Detector:
         variant, size, means = self._variant, self._size, beliefs.means
         shape = self._num_branches, size
         real = (scratch(shape, kind) for kind in (WIDE, WIDE, "int32", WIDE))
-        found = Branches._make([scratch(shape, WIDE, complex=True), *real])
+        branches = Branches._make([scratch(shape, WIDE, complex=True), *real])
         # With a prior, no stage reads the decisions of another, so only the last one runs.
         count = variant.num_stages if means is None else 1
         decide = decide or self._form.hard or count > 1 or not variant.by_magnitude
@@ -168,38 +168,50 @@ class Detector:
         for stage in loop(count) if count > 1 else [0]:
             index = minimum(stage, self._sets - 1) if means is None else self._sets - 1
             for branch in loop(self._num_branches):
-                order, own = orders[branch], filters.at(index, branch)
-                span, estimate = variant.span[index, branch], permuted(linear.estimate, order)
+                order, branch_filters = orders[branch], filters.at(index, branch)
+                span, estimate = variant.span[index, branch], permute(linear.estimate, order)
                 forward = tabulate(
-                    size, lambda p, x=estimate, c=own.taps, n=span: x[p] + inner(x, c[p], 0, n[p])
+                    size,
+                    lambda p, x=estimate, c=branch_filters.taps, n=span: (
+                        x[p] + inner(x, c[p], 0, n[p])
+                    ),
                 )
                 if means is not None:
-                    symbols = permuted(means, order)
+                    symbols = permute(means, order)
                 else:
-                    symbols = self._initial(linear, order, forward, own.gain)
+                    symbols = self._initial(linear, order, forward, branch_filters.gain)
                 for p in loop(where(stage > 0, size, 0)) if count > 1 else ():
                     symbols[p] = chosen[order[p]]  # (17)
                 for step in loop(size):
                     p = where(stage & 1 == 1, size - 1 - step, step)  # (18)
-                    at, fed = (branch, order[p]), inner(symbols, own.feedback[p], 0, span[p])
-                    z, gain = forward[p] - fed, own.gain[p]
+                    at, fed_back = (
+                        (branch, order[p]),
+                        inner(symbols, branch_filters.feedback[p], 0, span[p]),
+                    )
+                    z, gain = forward[p] - fed_back, branch_filters.gain[p]
                     if means is None:
                         decision = self._nearest(z, gain)
                         replaced = (variant.successive[branch] > 0) | (stage > 0)
                         symbols[p] = where(replaced, cast(decision.point, WIDE), symbols[p])
                     elif decide:
-                        cavity = equations.unbiased(z, gain, own.variance[p], self._form.dtype)
+                        cavity = equations.remove_bias(
+                            z, gain, branch_filters.variance[p], self._form.dtype
+                        )
                         decision = self._alphabet.of(order[p]).decide(cavity)
                     if not self._form.hard:
-                        found.z[at], found.gain[at], found.variance[at] = z, gain, own.variance[p]
+                        branches.z[at], branches.gain[at], branches.variance[at] = (
+                            z,
+                            gain,
+                            branch_filters.variance[p],
+                        )
                     if decide:
-                        found.code[at] = decision.code
-                        found.cost[at] = self._cost(decision, forward[p], fed)
+                        branches.code[at] = decision.code
+                        branches.cost[at] = self._cost(decision, forward[p], fed_back)
                 if decide and variant.whole_vectors:
-                    found.cost[branch] = self._whole_cost(found, branch, stats)
+                    branches.cost[branch] = self._whole_cost(branches, branch, stats)
             for j in loop(size) if count > 1 else ():
-                chosen[j] = self._point(found.code[self._best(found, j), j])
-        return found
+                chosen[j] = self._point(branches.code[self._best(branches, j), j])
+        return branches
 
     def _initial(self, linear: LinearFilter, order: Array, forward: Array, gain: Array) -> Array:
         """(16): the symbols [K] that are fed back until the branch has decided them."""
@@ -213,62 +225,64 @@ class Detector:
         return tabulate(self._size, symbol)
 
     def _nearest(self, z: Complex, gain: Value) -> Decision:
-        return self._uniform.of(0).decide(equations.unbiased(z, gain, None, self._form.dtype))
+        return self._uniform.of(0).decide(equations.remove_bias(z, gain, None, self._form.dtype))
 
     def _point(self, code: Value) -> Complex:
         return cast(self._uniform.of(0).from_code(code).point, WIDE)
 
-    def _cost(self, decision: Decision, forward: Complex, fed: Complex) -> Any:
+    def _cost(self, decision: Decision, forward: Complex, fed_back: Complex) -> Any:
         if self._variant.selection != "distance":
-            return equations.immse(decision.point, forward, fed, self._variant.selection)
+            return equations.immse(decision.point, forward, fed_back, self._variant.selection)
         return 0.0 if decision.log_prior is None else -decision.log_prior
 
-    def _whole_cost(self, found: Branches, branch: Value, stats: Statistics) -> Value:
+    def _whole_cost(self, branches: Branches, branch: Value, stats: Statistics) -> Value:
         size, cost = self._size, var(0.0, WIDE)
         for j in loop(size):
-            cost += found.cost[branch, j]
+            cost += branches.cost[branch, j]
         if self._variant.selection == "distance":
-            points = tabulate(size, lambda j: self._point(found.code[branch, j]))
+            points = tabulate(size, lambda j: self._point(branches.code[branch, j]))
             for j in loop(size):
                 image = mmse.product(stats.gram[j], points, 0, size)
                 cost += equations.distance(points[j], image, stats.matched[j])
         return cost.get()
 
-    def _best(self, found: Branches, j: Value) -> Value:
+    def _best(self, branches: Branches, j: Value) -> Value:
         """(3): the best branch for stream `j`. Ties go to the first."""
         best = Best(WIDE, "int32")
         for branch in loop(self._num_branches):
-            best.offer(-found.cost[branch, j], branch)
+            best.offer(-branches.cost[branch, j], branch)
         return best.along[0].get()
 
-    def output(self, found: Branches, readout: Readout, averages: Array | None = None) -> Array:
+    def output(self, branches: Branches, readout: Readout, averages: Array | None = None) -> Array:
         """The decisions of the best branches, or (36): a choice among the branches' LLRs."""
         form, size = self._form, self._size
         if form.hard:
             for j in loop(size):
-                readout.decision(j, found.code[self._best(found, j), j])
+                readout.decision(j, branches.code[self._best(branches, j), j])
             return readout.output
 
         def cavity(branch: Value, j: Value) -> Cavity:
-            quality = found.gain[branch, j], found.variance[branch, j]
+            quality = branches.gain[branch, j], branches.variance[branch, j]
             if averages is not None:
                 quality = averages[0, j, branch], averages[1, j, branch]
-            return equations.unbiased(found.z[branch, j], *quality, form.dtype)
+            return equations.remove_bias(branches.z[branch, j], *quality, form.dtype)
 
         power = var(0.0, WIDE)
         for branch in loop(self._num_branches):
             for j in loop(size):
-                power += found.z[branch, j].abs2()
+                power += branches.z[branch, j].abs2()
         values = scratch(readout.output.shape[1], form.dtype)
         for j in loop(size):
             if self._variant.by_magnitude:
                 self._most_confident(lambda branch, j=j: cavity(branch, j), values)
             elif form.bits:
-                llrs = soft.bit_llrs(cavity(self._best(found, j), j), self._uniform, form.summed)
+                llrs = soft.bit_llrs(cavity(self._best(branches, j), j), self._uniform, form.summed)
                 for i, llr in enumerate(llrs):
                     values[i] = llr
             else:
-                values[()] = soft.symbol_logits(cavity(self._best(found, j), j), self._uniform)[0]
+                values[()] = soft.symbol_logits(cavity(self._best(branches, j), j), self._uniform)[
+                    0
+                ]
             readout.write(j, values, finite(power))
         return readout.output
 

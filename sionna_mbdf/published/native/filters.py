@@ -27,7 +27,7 @@ class Filters(NamedTuple):
         return Filters._make(array[index] for array in self)
 
 
-def permuted(array: Array, order: Array) -> Array:
+def permute(array: Array, order: Array) -> Array:
     """A vector [K] or a matrix [K,K] by the positions in an `order` [K]."""
     size = order.shape[0]
     if len(array.shape) == 1:
@@ -57,23 +57,26 @@ def design(
     vectors = (scratch((*shape, size), WIDE, complex=True) for _ in range(2))
     result = Filters._make([*vectors, scratch(shape, WIDE), scratch(shape, WIDE)])
     for branch in loop(num_branches):
-        order, noise, own, reliability = orders[branch], None, None, None
-        error = permuted(linear.error, order)
+        order, noise, ordered_beliefs, reliability = orders[branch], None, None, None
+        error = permute(linear.error, order)
         if beliefs is not None:
-            noise = linear.noise and permuted(linear.noise, order)
-            own = Gaussian._make(x and permuted(x, order) for x in beliefs)
-        if own is not None and own.means is not None:
+            noise = linear.noise and permute(linear.noise, order)
+            ordered_beliefs = Gaussian._make(x and permute(x, order) for x in beliefs)
+        if ordered_beliefs is not None and ordered_beliefs.means is not None:
             reliability = tabulate(
-                size, lambda p, own=own: equations.reliability(own.variance(p), energy)
+                size,
+                lambda p, ordered_beliefs=ordered_beliefs: equations.reliability(
+                    ordered_beliefs.variance(p), energy
+                ),
             )
         for index in loop(0 if reliability is None else sets - 1, sets):
             for p in loop(size):
                 at = index, branch, p
-                found = _Alternation(variant, error, reliability, at, result)
-                found.run(linear.previous, order, beta[(branch, order[p])[: len(beta.shape)]])
-                result.gain[at] = found.response[p].re
-                if own is not None:
-                    result.variance[at] = found.variance(own, energy, noise)
+                alternation = _Alternation(variant, error, reliability, at, result)
+                alternation.run(linear.previous, order, beta[(branch, order[p])[: len(beta.shape)]])
+                result.gain[at] = alternation.response[p].re
+                if ordered_beliefs is not None:
+                    result.variance[at] = alternation.variance(ordered_beliefs, energy, noise)
     return result
 
 
@@ -84,7 +87,11 @@ class _Alternation:
         self, variant: Variant, error: Array, reliability: Array | None, at: Any, result: Filters
     ) -> None:
         self._variant, self._error, self._reliability, self._at = variant, error, reliability, at
-        self._projection, self._span, self._own = variant.projection[at], variant.span[at], at[-1]
+        self._projection, self._span, self._position = (
+            variant.projection[at],
+            variant.span[at],
+            at[-1],
+        )
         self._size, self._taps, self._feedback = (
             error.shape[0],
             result.taps[at],
@@ -96,14 +103,14 @@ class _Alternation:
 
     def run(self, previous: Any, order: Array, beta: Value) -> None:
         """Find f and c, and the `response` Hᴴw."""
-        variant, (index, branch, own) = self._variant, self._at
+        variant, (index, branch, position) = self._variant, self._at
         weight, iterations = 1.0 if variant.scaled else beta, variant.iterations
         if previous is not None:  # the order may have changed, and forbid some of the taps
-            self._feed_back(lambda a: previous[index, order[a], order[own], branch], 1.0)
+            self._feed_back(lambda a: previous[index, order[a], order[position], branch], 1.0)
         elif iterations != 1:
-            self._feed_back(lambda a: -self._error[a, own] + _delta(a, own), weight)
-            if iterations is None or iterations > equations.MOST_STEPS:
-                self._leap(weight)
+            self._feed_back(lambda a: -self._error[a, position] + _delta(a, position), weight)
+            if iterations is None or iterations > equations.MAX_PLAIN_ITERATIONS:
+                self._skip_iterations(weight)
             elif iterations > 2:
                 for _ in loop(2, iterations):
                     self._feed_forward(self._span)
@@ -121,11 +128,11 @@ class _Alternation:
 
     def variance(self, beliefs: Gaussian, energy: Any, noise: Array | None) -> Value:
         """That of ξ in z = V·s + ξ: what the feedback leaves uncancelled, plus wᴴSw."""
-        taps, own, span, means = self._taps, self._own, self._span, beliefs.means
+        taps, position, span, means = self._taps, self._position, self._span, beliefs.means
         result, offset = var(0.0, WIDE), var(0.0, "complex128")
         for a in loop(self._size):
             response, tap = self.response[a], self._feedback[a]
-            leak = Complex(response.re * (1.0 - _delta(a, own)), response.im)
+            leak = Complex(response.re * (1.0 - _delta(a, position)), response.im)
             result += equations.interference(leak, tap, beliefs.variance(a), means is not None)
             if means is not None:
                 offset += (leak - tap).conj() * means[a]
@@ -133,42 +140,42 @@ class _Alternation:
                 result += (self._missed[a] * response.conj()).re * energy
         if noise is not None:
             for a in loop(span):
-                image = noise[a, own] * 2.0 + product(noise[a], taps, 0, span)
+                image = noise[a, position] * 2.0 + product(noise[a], taps, 0, span)
                 result += (image * taps[a].conj()).re
-            result += noise[own, own].re
+            result += noise[position, position].re
         return result if means is None else result + offset.abs2()
 
     def _feed_forward(self, count: Any) -> None:
         """(12): c for the present f, and the first `count` entries of Hᴴw = c − error·c."""
         taps, span = self._taps, self._span
         for a in loop(span):
-            taps[a] = self._feedback[a] * self._trusted(a)
+            taps[a] = self._feedback[a] * self._reliability_of(a)
         for a in loop(count):
-            missed = self._error[a, self._own] + product(self._error[a], taps, 0, span)
-            self._missed[a], self.response[a] = missed, taps[a] + _delta(a, self._own) - missed
+            missed = self._error[a, self._position] + product(self._error[a], taps, 0, span)
+            self._missed[a], self.response[a] = missed, taps[a] + _delta(a, self._position) - missed
 
     def _feed_back(self, response: Callable[[Value], Complex], weight: Any) -> None:
         """(13): f for the entries of Hᴴw."""
         for a in loop(self._span):
-            self._feedback[a] = self._projected(response, a) * weight
+            self._feedback[a] = self._project(response, a) * weight
 
-    def _projected(self, entry: Callable[[Value], Complex], a: Value) -> Complex:
+    def _project(self, entry: Callable[[Value], Complex], a: Value) -> Complex:
         if len(self._projection.shape) == 1:
             return entry(a) * self._projection[a]
         return dot(0, self._span, lambda m: (self._projection[a, m], entry(m)), WIDE)
 
-    def _trusted(self, a: Value) -> Any:
+    def _reliability_of(self, a: Value) -> Any:
         return 1.0 if self._reliability is None else self._reliability[a]
 
-    def _leap(self, weight: Any) -> None:
-        """f before the last of many iterations, or in the limit: see `tensor.filters._leap`."""
+    def _skip_iterations(self, weight: Any) -> None:
+        """f before the last of many iterations, or in the limit; see `tensor/filters.py`."""
         span, iterations = self._span, self._variant.iterations
         matrix = scratch((self._size, self._size), WIDE, complex=True)
 
         def entry(a: Value, b: Value) -> Complex:
-            factor = self._trusted(b) * weight
-            kept = self._projected(lambda m: Complex(_delta(m, b), 0.0), a) * factor
-            lost = self._projected(lambda m: self._error[m, b], a) * factor
+            factor = self._reliability_of(b) * weight
+            kept = self._project(lambda m: Complex(_delta(m, b), 0.0), a) * factor
+            lost = self._project(lambda m: self._error[m, b], a) * factor
             return kept - lost if iterations else -kept + _delta(a, b) + lost
 
         for a in loop(span):

@@ -16,7 +16,7 @@ def _reciprocal(z: Pair) -> Pair:
 
 
 @step
-def _eliminated(rows: Pair, column: Pair, pivot_row: Pair, is_pivot: Tensor) -> Pair:
+def _eliminate(rows: Pair, column: Pair, pivot_row: Pair, is_pivot: Tensor) -> Pair:
     return Pair.where(is_pivot, pivot_row, rows - column * pivot_row)
 
 
@@ -25,24 +25,24 @@ def solve(matrix: Pair, vector: Pair) -> Pair:
 
     The matrix is I minus a contraction, so that no pivot is zero.
     """
-    index = lanes.counting(vector.re)
+    index = lanes.row_index(vector.re)
     for k in range(len(vector)):
         column = matrix[:, 0]
         inverse = _reciprocal(column[k])
-        vector = _eliminated(vector, column, vector[k] * inverse, index == k)
+        vector = _eliminate(vector, column, vector[k] * inverse, index == k)
         if k < len(vector) - 1:
             row = _product(matrix[k, 1:], inverse)
-            matrix = _eliminated(matrix[:, 1:], column[:, None], row, index[:, None] == k)
+            matrix = _eliminate(matrix[:, 1:], column[:, None], row, index[:, None] == k)
     return vector
 
 
 @step
-def _applied(matrix: Pair, offset: Pair, f: Pair) -> Pair:
-    return lanes.total(matrix.transposed(), f[:, None], of=operator.mul) + offset
+def _apply(matrix: Pair, offset: Pair, f: Pair) -> Pair:
+    return lanes.total(matrix.transpose(), f[:, None], of=operator.mul) + offset
 
 
 @step
-def _squared(matrix: Pair) -> Pair:
+def _square(matrix: Pair) -> Pair:
     first, *others = [matrix[:, k, None] * matrix[k] for k in range(len(matrix))]
     return sum(others, first)
 
@@ -52,7 +52,7 @@ def repeat(matrix: Pair, offset: Pair, count: int) -> Pair:
     result = offset * 0.0
     while True:
         if count % 2:
-            result = _applied(matrix, offset, result)
+            result = _apply(matrix, offset, result)
         if not (count := count // 2):
             return result
-        matrix, offset = _squared(matrix), _applied(matrix, offset, offset)
+        matrix, offset = _square(matrix), _apply(matrix, offset, offset)

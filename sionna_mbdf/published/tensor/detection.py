@@ -22,20 +22,20 @@ from ..equations import LinearFilter, Variant
 from . import filters, soft
 from .filters import Filters
 
-_unbiased, _replaced = step(equations.unbiased), step(Pair.where)
+_remove_bias, _replace_where = step(equations.remove_bias), step(Pair.where)
 
 
 class Branches(NamedTuple):
-    """`forward` wᴴr, `fed` fᴴŝ and the `decision` on their difference z, all [j,l]."""
+    """`forward` wᴴr, `fed_back` fᴴŝ and the `decision` on their difference z, all [j,l]."""
 
     forward: Pair
-    fed: Pair
+    fed_back: Pair
     decision: Decision
 
     @property
     def z(self) -> Pair:
         """(2): the input of the slicer."""
-        return self.forward - self.fed
+        return self.forward - self.fed_back
 
 
 class Outcome(NamedTuple):
@@ -52,14 +52,14 @@ class Outcome(NamedTuple):
         return ops.stack([z.re, z.im, point.re, point.im])
 
 
-def ordered(variant: Variant, stats: Statistics, estimate: Posterior | None = None) -> Tensor:
+def find_orders(variant: Variant, stats: Statistics, estimate: Posterior | None = None) -> Tensor:
     """The orders [L,K], from the linear `estimate` of symbols with unit energy."""
     like = stats.gram.re
     if variant.rule == "table":
         return lanes.constant(variant.table, like, dtype="int32")
     if estimate is None:
         estimate = posterior(stats, Gaussian(None, lanes.constant(np.ones(len(stats.gram)), like)))
-    estimate = orders.sanitised(records.mapped(ops.stop_gradient, estimate))
+    estimate = orders.replace_invalid(records.map_leaves(ops.stop_gradient, estimate))
     return getattr(orders, str(variant.rule))(estimate, len(variant.successive))
 
 
@@ -87,25 +87,25 @@ class Detector:
         estimate = posterior(self._stats, self._uniform)
         if order is None:
             unit = isinstance(self._alphabet.energy, float)
-            order = ordered(self._variant, self._stats, estimate if unit else None)
-        error = (estimate.covariance * (1.0 / self.energy)).stored()
+            order = find_orders(self._variant, self._stats, estimate if unit else None)
+        error = (estimate.covariance * (1.0 / self.energy)).materialize()
         return LinearFilter(estimate.shift, error), order
 
     def design(self, linear: LinearFilter, order: Tensor, stage: int) -> Filters:
         """The filters of a `stage`, counted from 0."""
         index = min(stage, len(self._variant.projection) - 1)
-        given = self._beliefs, self.energy, self._beta
-        return filters.design(self._variant, linear, *given, order, index)
+        arguments = self._beliefs, self.energy, self._beta
+        return filters.design(self._variant, linear, *arguments, order, index)
 
     def stages(self, linear: LinearFilter, order: Tensor) -> Outcome:
         """Feed back and select, stage by stage."""
         variant, means = self._variant, self._beliefs.mean
         last = self.design(linear, order, variant.num_stages - 1)
         if means is not None:  # no stage reads the decisions of another: run the last only
-            forward, fed = _forward(last, linear), filters.output(last.feedback, means)
-            cavity = _unbiased(forward - fed, last.gain, last.variance, self._readout.dtype)
+            forward, fed_back = _forward(last, linear), filters.output(last.feedback, means)
+            cavity = _remove_bias(forward - fed_back, last.gain, last.variance, self._readout.dtype)
             tables = [table[:, :, None] for table in self._tables or ()]
-            branches = Branches(forward, fed, self._alphabet.decide(cavity, tables))
+            branches = Branches(forward, fed_back, self._alphabet.decide(cavity, tables))
             return Outcome(branches, self._select(branches), last.gain, last.variance)
 
         current = last if len(variant.projection) == 1 else self.design(linear, order, 0)
@@ -119,7 +119,7 @@ class Detector:
             branches = self._sweep(current, forward, start, order, successive)
             best = self._select(branches)
             if number < variant.num_stages:  # (17), (18)
-                start = branches.decision.point.map(_chosen, best)[:, None]
+                start = branches.decision.point.map(_select_branch, best)[:, None]
                 forward = forward if current is last else _forward(last, linear)
                 current, order, successive = last, ops.flip(order, axis=1), None
         return Outcome(branches, best, last.gain, last.variance)
@@ -129,15 +129,15 @@ class Detector:
         (branches, best, gain, variance), readout = outcome, self._readout
         gain, variance = (gain, variance) if averages is None else ops.unstack(averages)
         if readout.hard:
-            return readout.decisions(self._alphabet, _chosen(branches.decision.code, best))
-        cavity = _unbiased(branches.z, gain, variance, readout.dtype)
+            return readout.decisions(self._alphabet, _select_branch(branches.decision.code, best))
+        cavity = _remove_bias(branches.z, gain, variance, readout.dtype)
         logits = soft.branch_logits(cavity, self._alphabet, readout)
         logits = soft.choose(logits, readout.bits, None if self._variant.by_magnitude else best)
         logits = logits * ops.cast(self._llr_scale, readout.dtype)
         return readout.soft(logits, self._prior, finite(lanes.total(branches.z.abs2())))
 
     def _nearest(self, z: Pair, gain: Tensor) -> Decision:
-        return self._alphabet.decide(_unbiased(z, gain, None, self._readout.dtype), None)
+        return self._alphabet.decide(_remove_bias(z, gain, None, self._readout.dtype), None)
 
     def _sweep(
         self, current: Filters, forward: Pair, start: Pair, order: Tensor, successive: Tensor | None
@@ -146,29 +146,31 @@ class Detector:
 
         Each decision replaces the tentative one, except in branches that are not `successive`.
         """
-        index, by_stream = lanes.counting(forward.re), current.feedback.transposed()
-        symbols, fed = start.cast(WIDE), forward
+        index, by_stream = lanes.row_index(forward.re), current.feedback.transpose()
+        symbols, fed_back = start.cast(WIDE), forward
         for position in range(len(forward)):
             stream = order[:, position]
-            own = lanes.total(symbols, by_stream.pick(stream), of=Pair.times_conj)
-            fed = _replaced(index == stream, own, fed)
+            feedback = lanes.total(symbols, by_stream.pick(stream), of=Pair.times_conj)
+            fed_back = _replace_where(index == stream, feedback, fed_back)
             if position < len(forward) - 1:
-                point = self._nearest(forward.pick(stream) - own, lanes.pick(current.gain, stream))
+                point = self._nearest(
+                    forward.pick(stream) - feedback, lanes.pick(current.gain, stream)
+                )
                 where = index == stream if successive is None else (index == stream) & successive
-                symbols = _replaced(where, point.point.cast(WIDE), symbols)
-        return Branches(forward, fed, self._nearest(forward - fed, current.gain))
+                symbols = _replace_where(where, point.point.cast(WIDE), symbols)
+        return Branches(forward, fed_back, self._nearest(forward - fed_back, current.gain))
 
     def _select(self, branches: Branches) -> Tensor:
         """(3): the best branch of each stream [j], or of the vector [1]. Ties go to the first."""
-        variant, (forward, fed, (point, _, log_prior)) = self._variant, branches
+        variant, (forward, fed_back, (point, _, log_prior)) = self._variant, branches
         if variant.selection == "distance":
             point, (gram, matched) = point.cast(WIDE), self._stats
             image = filters.times(gram, point[:, None])[:, 0]
             cost = equations.distance(point, image, matched[:, None])
             cost = cost if log_prior is None else cost - ops.cast(log_prior, WIDE)
         else:
-            cost = equations.immse(point, forward, fed, variant.selection)
-        cost = lanes.total(cost)[None] if variant.whole_vectors else lanes.stored(cost)
+            cost = equations.immse(point, forward, fed_back, variant.selection)
+        cost = lanes.total(cost)[None] if variant.whole_vectors else lanes.materialize(cost)
         return lanes.first_largest(-ops.swapaxes(cost, 0, 1))
 
 
@@ -179,6 +181,6 @@ def _forward(current: Filters, linear: LinearFilter) -> Pair:
 
 
 @step
-def _chosen(values: Tensor, branch: Tensor) -> Tensor:
+def _select_branch(values: Tensor, branch: Tensor) -> Tensor:
     """From `values` [j,l], those [j] of the selected branches."""
     return lanes.pick(ops.swapaxes(values, 0, 1), branch)

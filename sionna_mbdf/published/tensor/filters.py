@@ -70,7 +70,7 @@ def _positions(order: Tensor) -> Tensor:
     """[stream,l]: where each stream stands in the `order` [L,K] of each branch."""
     by_position = ops.swapaxes(order, 0, 1)[:, None]
     streams = lanes.constant(np.arange(order.shape[1]), order, 3)
-    return lanes.largest(ops.where(by_position == streams, lanes.counting(by_position), 0))
+    return lanes.largest(ops.where(by_position == streams, lanes.row_index(by_position), 0))
 
 
 def _delta(size: int, like: Tensor) -> Pair:
@@ -81,7 +81,7 @@ def _delta(size: int, like: Tensor) -> Pair:
 
 def times(matrix: Pair, filters: Pair) -> Pair:
     """A matrix [m,n] times each of the `filters` [n,j,l]."""
-    return lanes.total(matrix.transposed()[:, :, None, None], filters[:, None], of=operator.mul)
+    return lanes.total(matrix.transpose()[:, :, None, None], filters[:, None], of=operator.mul)
 
 
 def output(filters: Pair, vector: Pair) -> Pair:
@@ -113,7 +113,7 @@ def design(
     @step
     def alternate(feedback: Pair) -> tuple[Pair, Pair, Pair]:
         """(12), (13): c, then c − Hᴴw, then the next f."""
-        combiner = (delta + feedback * reliability).stored()
+        combiner = (delta + feedback * reliability).materialize()
         missed = times(error, combiner)
         return combiner, missed, project(combiner - missed) * weight
 
@@ -122,18 +122,18 @@ def design(
     else:
         combiner, missed = delta, error[:, :, None]
         feedback = project(combiner - missed) * weight
-        if iterations is not None and iterations <= equations.MOST_STEPS:
+        if iterations is not None and iterations <= equations.MAX_PLAIN_ITERATIONS:
             for _ in range(1, iterations):
                 combiner, missed, feedback = alternate(feedback)
         else:
-            feedback = _leap(feedback, error, project, reliability * weight, iterations)
+            feedback = _skip_iterations(feedback, error, project, reliability * weight, iterations)
             if iterations is not None or not variant.scaled:  # the exact fᶜ needs no further step
                 combiner, missed, feedback = alternate(feedback)
     if variant.scaled:  # (6)
         feedback = feedback * beta
         combiner, missed, _ = alternate(feedback)
 
-    response = (combiner - missed).stored()
+    response = (combiner - missed).materialize()
     if linear.noise is None:  # ‖w‖²
         noise = lanes.total(missed.times_conj(response).re) * energy
     else:
@@ -155,7 +155,7 @@ def _quality(
     return gain + ops.zeros_like(variance), ops.maximum(variance, 0.0)
 
 
-def _leap(
+def _skip_iterations(
     first: Pair, error: Pair, project: Projection, weight: Tensor, iterations: int | None
 ) -> Pair:
     """f before the last of many `iterations` or, for `None`, in the limit: (10), (11).
@@ -166,5 +166,5 @@ def _leap(
     identity = _delta(len(error), error.re)[:, :, None]
     kept, lost = (project(x) * weight[None] for x in (identity, error[:, :, None, None]))
     if iterations is None:
-        return affine.solve((identity - kept + lost).stored(), first)
-    return affine.repeat((kept - lost).stored(), first, iterations - 1)
+        return affine.solve((identity - kept + lost).materialize(), first)
+    return affine.repeat((kept - lost).materialize(), first, iterations - 1)

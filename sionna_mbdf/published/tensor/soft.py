@@ -80,7 +80,7 @@ def _most_confident(logits: Tensor, bits: bool) -> Tensor:
 
 @step
 def _without_largest(logits: Tensor) -> Tensor:
-    return ops.where(lanes.counting(logits) == lanes.first_largest(logits), -1e30, logits)
+    return ops.where(lanes.row_index(logits) == lanes.first_largest(logits), -1e30, logits)
 
 
 @step

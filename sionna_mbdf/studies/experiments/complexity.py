@@ -17,7 +17,7 @@ from .contenders import Contender
 from .experiment import Experiment, Plan, per_antenna
 from .known_channel import as_sent
 
-_TIMED_VECTORS = 4096
+_TIMED_VECTORS = 4096  # in the batch that is timed
 
 
 def table_iii(
@@ -49,7 +49,7 @@ def table_iii(
 
 
 class Complexity(Experiment):
-    """x is the number of streams and antennas. The sweep shows what each cost buys."""
+    """x is the number of streams and antennas. The sweep gives the BER that goes with each time."""
 
     x_label = "Streams and antennas"
 

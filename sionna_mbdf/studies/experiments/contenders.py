@@ -56,9 +56,9 @@ class Contender(NamedTuple):
 
     def compiled(self, function: Callable[..., Any], wanted: str) -> Callable[..., Any]:
         """`function`, which calls this detector, in `mode(wanted)`."""
-        # TensorFlow would take many functions that share their code for one that is retraced.
-        own = functools.partial(lambda *inputs: function(*inputs))
-        return backend.compiled(own, self.mode(wanted))
+        # A distinct object. TensorFlow warns of retracing if many functions share their code.
+        distinct = functools.partial(lambda *inputs: function(*inputs))
+        return backend.compiled(distinct, self.mode(wanted))
 
 
 LINEAR = Contender("lmmse", {})

@@ -18,10 +18,11 @@ from .contenders import Contender
 from .experiment import Experiment, Plan, per_antenna
 from .tracking import paper_encoder
 
-# Bit information takes LLRs at their word, so each detector is shown at its best bound.
+# Bit information penalises overconfident LLRs, so each detector gets the best of these clips.
 _CLIPS = (3, 5, 8, 20)
 _DECODER = "(7,5) decoder"
-_DATA_BITS, _CODEWORDS = 498, 40
+_DATA_BITS = 498  # in each of the decoder's codewords
+_CODEWORDS = 40  # in each batch
 
 
 class _Draw(NamedTuple):
@@ -112,8 +113,8 @@ class Exit(Experiment):
             style = {"marker": marker, "markersize": 5, "capsize": 2, "elinewidth": 0.7}
             ax.errorbar(list(curve), values, margins, label=name, **style)
         limits, decoder = (ax.get_ylim()[0] - 0.05, 1.0), result.curves[_DECODER]
-        given = [counts.information for counts in decoder.values()]
-        ax.plot(given, list(decoder), "k:", label=f"{_DECODER}, axes swapped")
+        decoded = [counts.information for counts in decoder.values()]
+        ax.plot(decoded, list(decoder), "k:", label=f"{_DECODER}, axes swapped")
         ax.set(xlabel="A-priori information of the detector", ylim=limits)
         ax.set_ylabel("Extrinsic information of the detector")
         ax.grid(alpha=0.3)

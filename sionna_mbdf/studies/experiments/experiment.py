@@ -55,7 +55,7 @@ class Experiment:
         """One line on the link and the question."""
         return TITLES[self.name]
 
-    def narrowed(self, only: Sequence[str], skip: Sequence[str]) -> Self:
+    def select_curves(self, only: Sequence[str], skip: Sequence[str]) -> Self:
         """With the contenders whose names start as one in `only`, if given, and none in `skip`."""
 
         def among(name: str, starts: Sequence[str]) -> bool:
@@ -120,8 +120,8 @@ class Experiment:
         targets = (1e-2, 1e-3, 1e-4)
         rows = [["SNR [dB] at a BER of", *(f"{ber:.0e}" for ber in targets)]]
         for name, curve in result.curves.items():
-            found = [crossing(curve, ber) for ber in targets]
-            rows.append([name, *("-" if x is None else f"{x:.1f}" for x in found)])
+            snrs = [crossing(curve, ber) for ber in targets]
+            rows.append([name, *("-" if x is None else f"{x:.1f}" for x in snrs)])
         return columns(rows)
 
     def report(self, result: Result) -> str:

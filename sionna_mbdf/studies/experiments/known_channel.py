@@ -13,7 +13,7 @@ from ..sweeps.result import Result
 from .contenders import BEST, BEST_065, DEFAULT, LINEAR, PUBLISHED, REPAIRED, SIC, SPHERE, Contender
 from .experiment import Experiment, Plan
 
-_LEAST_ERRORS = 20
+_MIN_ERRORS = 20  # the fewest vector errors with which a point enters `slope`
 
 
 def as_sent(output: Any, draw: Draw) -> Any:
@@ -36,7 +36,7 @@ def slope(curve: Mapping[float, Counts]) -> tuple[float, float, float, float] | 
     The slope is in decades of vector error rate per 10 dB. Vectors are independent, so the
     variance of a log error rate is about one over the number of errors.
     """
-    usable = sorted(x for x, counts in curve.items() if counts.block_errors >= _LEAST_ERRORS)
+    usable = sorted(x for x, counts in curve.items() if counts.block_errors >= _MIN_ERRORS)
     if len(usable) < 2:
         return None
     low, high = usable[-2:]
@@ -54,10 +54,10 @@ class Diversity(KnownChannel):
         """The slope of each curve."""
         rows = [["Slope of the vector error rate", "between [dB]", "decades per 10 dB"]]
         for name, curve in result.curves.items():
-            found = slope(curve)
+            fit = slope(curve)
             cells = ["-", "too few errors"]
-            if found is not None:
-                cells = [f"{found[0]:g} and {found[1]:g}", f"{found[2]:.2f} ± {found[3]:.2f}"]
+            if fit is not None:
+                cells = [f"{fit[0]:g} and {fit[1]:g}", f"{fit[2]:.2f} ± {fit[3]:.2f}"]
             rows.append([name, *cells])
         return columns(rows)
 

@@ -33,12 +33,14 @@ class Stages(Experiment):
 
         def receive(stages: int, draw: Draw) -> dict[str, Counts]:
             order = backend.to_numpy(ordering(*draw.inputs[1:]))[:, 0, :, None]
-            sent, found = (
+            sent, detected = (
                 np.take_along_axis(backend.to_numpy(x).reshape(*order.shape[:2], -1), order, 1)
                 for x in (draw.bits, detector(stages)(*draw.inputs))
             )
-            ranks = {f"rank {k + 1}": count(sent[:, k], found[:, k]) for k in range(self.streams)}
-            return {"all": count(sent, found), **ranks}
+            ranks = {
+                f"rank {k + 1}": count(sent[:, k], detected[:, k]) for k in range(self.streams)
+            }
+            return {"all": count(sent, detected), **ranks}
 
         return receive
 

@@ -19,8 +19,8 @@ from . import contenders as use
 from .contenders import Contender
 from .experiment import Experiment, Plan, per_antenna
 
-_ITERATIONS = 5
-_MEMORY = 2
+_ITERATIONS = 5  # between the detector and the decoder
+_MEMORY = 2  # of the convolutional code, and so the number of its tail bits
 
 
 def _gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -113,8 +113,8 @@ class Coded(Tracking):
         decode = contender.compiled(receiver, plan.mode)
 
         def receive(snr_db: float, draw: Draw) -> dict[str, Counts]:
-            found = decode(*draw.inputs)
-            return {f"pass {i}": count(draw.bits, found[i - 1]) for i in (1, _ITERATIONS)}
+            by_pass = decode(*draw.inputs)
+            return {f"pass {i}": count(draw.bits, by_pass[i - 1]) for i in (1, _ITERATIONS)}
 
         return receive
 
