@@ -31,16 +31,17 @@ BETA, ERROR_WEIGHT, FIRST_BIT, PER_BIT = NUM_FEATURES, NUM_FEATURES + 1, NUM_FEA
 
 
 class Recorder(detection.Detector):
-    """Puts out the features and the probabilities in place of their blend."""
+    """Puts out the features, β and the probabilities in place of their blend."""
 
     def _blend(self, summary: Any, readout: Any, valid: Any) -> None:
         size, width = summary.list_masses.shape
-        readout.output = simd.scratch((size, NUM_FEATURES + 2 * width), "float32")
+        readout.output = simd.scratch((size, BETA + 1 + 2 * width), "float32")
         for k in simd.loop(size):
             masses = [
                 x[k, i] for x in (summary.list_masses, summary.linear_masses) for i in range(width)
             ]
-            for i, x in enumerate([*summary.of_vector, *summary.of_stream(k), *masses]):
+            features = [*summary.of_vector, *summary.of_stream(k)]
+            for i, x in enumerate([*features, self._beta.common(k), *masses]):
                 readout.output[k, i] = x
 
 
@@ -110,12 +111,12 @@ def record(rng: np.random.Generator) -> np.ndarray:
     s = no / get("understated", 1) * np.eye(antennas)
     inputs = [np.ascontiguousarray(x, np.complex64) for x in (y, h, s)]
     inputs += [(prior * signs).astype(np.float32) if spread else None, None]
-    out = np.empty((count, streams, NUM_FEATURES + 4 * num_bits), np.float32)
+    out = np.empty((count, streams, BETA + 1 + 4 * num_bits), np.float32)
     weights = Weights(theta, blend=np.zeros(blend.NUM_WEIGHTS, np.float32))
     plan = plan.for_size(antennas, streams, branches)
     vectors.detect(detection.Options(plan, weights, np.int64(branches)), inputs, out, 1)
 
-    masses = out[..., NUM_FEATURES:].reshape(count, streams, 2, num_bits, 2)
+    masses = out[..., BETA + 1 :].reshape(count, streams, 2, num_bits, 2)
     masses = np.where(signs[:, :, None, :, None] > 0, masses, masses[..., ::-1])
     # Links with few errors count more, since those are the ones that get used.
     uncertainty = np.mean(np.minimum(-np.log(masses[..., 1].mean(2) + 1e-30), 3))
@@ -126,11 +127,7 @@ def record(rng: np.random.Generator) -> np.ndarray:
     bits = np.stack([*columns, prior], -1)
     bits = np.pad(bits, [(0, 0), (0, 0), (0, MOST_BITS - num_bits), (0, 0)])
     errors = 1.5 if "evm" in options else 3.0 if "understated" in options else 0.0
-    parts = (
-        out[..., :NUM_FEATURES],
-        np.tile([equations.branch_beta(beta, beta, search), errors], (count, streams, 1)),
-        bits,
-    )
+    parts = out[..., : BETA + 1], np.full((count, streams), errors), bits
     return np.concatenate([x.reshape(symbols.size, -1) for x in parts], 1, dtype=np.float32)
 
 
