@@ -7,7 +7,7 @@ from ..layers import checks
 from ..studies.links import choices, options
 from ..studies.links.budget import Budget, Targets, targets_of
 from ..studies.links.presets import PRESETS, Preset
-from ..studies.sweeps.files import check_writable, expanded
+from ..studies.sweeps.files import check_writable, expand_home
 from . import startup, values
 from .link_flags import add_link_flags, link_options, say_what_was_read
 from .options import add_run_flags, run_options
@@ -38,7 +38,7 @@ def add_parser(subparsers: Any) -> None:
         "irc, or your own as MODULE:NAME or FILE.py:NAME",
     )
     parser.add_argument(
-        "--weights", type=expanded, metavar="FILE", help="add the detector that `train` saved"
+        "--weights", type=expand_home, metavar="FILE", help="add the detector that `train` saved"
     )
     parser.add_argument(
         "--iterations",
@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
     link = options.for_comparing(link_options(arguments))
     preset = PRESETS.get(arguments.preset, Preset({}))
     usual = preset.detectors or choices.USUAL
-    chosen = choices.chosen(link, arguments.detectors, arguments.receivers, usual)
+    chosen = choices.choose(link, arguments.detectors, arguments.receivers, usual)
     choices.refuse_unused(chosen, arguments.weights, arguments.csi, arguments.iterations)
     targets = targets_of(link, preset, arguments.target_ber, arguments.target_bler)
     budget = Budget(targets, arguments.min_errors, arguments.max_batches, arguments.max_time)

@@ -15,12 +15,14 @@ _MODES = ("eager", "graph", "xla", "compile")
 
 def one_of(names: Collection[str]) -> dict[str, Any]:
     """The options of a flag that takes one of `names`, in any spelling."""
-    return {"type": lambda text: options.spelled(text, names), "choices": names}
+    return {"type": lambda text: options.standard_name(text, names), "choices": names}
 
 
 def _modulations(text: str) -> list[str]:
     joined = re.sub(r"(?i)(\d)\s+qam", r"\1qam", text)
-    names = [options.spelled(word, MODULATIONS) for word in re.findall(r"[^,;/\s\[\]]+", joined)]
+    names = [
+        options.standard_name(word, MODULATIONS) for word in re.findall(r"[^,;/\s\[\]]+", joined)
+    ]
     for name in names:
         if name not in MODULATIONS:
             raise argparse.ArgumentTypeError(f"must be from {', '.join(MODULATIONS)}, got {name!r}")
@@ -38,7 +40,9 @@ def _decibels(text: str) -> list[float]:
 def add_link_flags(parser: Any, defaults: dict[str, Any]) -> None:
     """Add a flag for each option of a link, and --mode. Flags not given are None."""
     shown = vars(LinkSettings()) | defaults
-    shown |= {name: units.shown(name, shown[name]) for name in units.UNITS if name in shown}
+    shown |= {
+        name: units.format_quantity(name, shown[name]) for name in units.UNITS if name in shown
+    }
     group = parser.add_argument_group("link")
 
     def add(name: str, text: str, **parsing: Any) -> None:
@@ -138,7 +142,7 @@ def as_flags(link: LinkSettings, arguments: argparse.Namespace) -> list[str]:
     }
     unflagged = {"channel", "ebno", "batch_size"}
     unflagged |= set() if link.mcs is None else {"modulation", "code", "rate"}
-    for name in (name for name in link.stated() if name not in unflagged):
+    for name in (name for name in link.to_json() if name not in unflagged):
         value = getattr(link, name)
         stated = link.code != "none" if name == "rate" else value != getattr(usual, name)
         each = value if isinstance(value, tuple) else [value]

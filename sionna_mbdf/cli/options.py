@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..studies.sweeps.files import expanded
+from ..studies.sweeps.files import expand_home
 from . import values
 
 OUTPUT = Path("results")
@@ -13,7 +13,7 @@ OUTPUT = Path("results")
 def add_run_flags(parser: Any, scheduler: bool = True) -> None:
     """Add --output, --seed, --quiet and the flags of a cluster."""
     parser.add_argument(
-        "--output", type=expanded, default=OUTPUT, metavar="FOLDER", help="default: results"
+        "--output", type=expand_home, default=OUTPUT, metavar="FOLDER", help="default: results"
     )
     parser.add_argument("--seed", type=values.whole, default=1, help="default: 1")
     parser.add_argument("--quiet", action="store_true", help="show no progress")

@@ -19,8 +19,10 @@ from .link_flags import add_link_flags, as_flags, link_options, one_of, say_what
 from .options import OUTPUT, add_run_flags, run_options
 
 _DEFAULT: dict[str, Any] = {"code": "none", "evm": 0.125}
-# A step takes fewer vectors where there are many streams, since each costs more.
-_VECTORS, _LEAST_VECTORS, _STARTS = 4096, 256, 3
+_VECTORS = 4096  # in a batch
+# A step takes fewer where there are many streams, since each costs more, but at least this many.
+_LEAST_VECTORS = 256
+_STARTS = 3  # The length of `learning.STARTS`, which cannot be imported without a backend.
 _LEARNED = {"beta": "beta", "noise_scale": "noise scale", "llr_scale": "LLR scale"}
 _LEARNED |= {"feedback_weight": "feedback weights"}
 _PEERS = ("lmmse", "kbest")
@@ -83,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
     checks.option(
         "detector", arguments.detector if choice.source else choice.kind, choices.TRAINABLE
     )
-    peers = choices.chosen(link, arguments.peers, usual=_PEERS)
+    peers = choices.choose(link, arguments.peers, usual=_PEERS)
     batches = arguments.test_batches
     batches = checks.count("test_batches", (24 if link.ofdm else 8) if batches is None else batches)
     planned = _plan_options(arguments, link, batches)
@@ -114,7 +116,7 @@ def run(arguments: argparse.Namespace) -> None:
         name=f"{path.stem}-test",
         min_errors=None,
         max_batches=batches,
-        **comparison.stated(),
+        **comparison.sweep_arguments(),
         **run_options(arguments),
     )
     metrics = "information", "ber" if link.code == "none" else "bler"
@@ -182,7 +184,7 @@ def _comparing(path: Path, link: LinkSettings, x: float, arguments: argparse.Nam
         words += [
             "--detectors",
             arguments.detector,
-            *choices.chosen(link, arguments.peers, usual=_PEERS),
+            *choices.choose(link, arguments.peers, usual=_PEERS),
         ]
     words += ["--iterations", str(arguments.iterations)] * (arguments.iterations > 1)
     words += ["--mode", arguments.mode] if arguments.mode else []

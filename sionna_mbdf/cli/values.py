@@ -30,21 +30,21 @@ def _exact(text: str, form: str) -> Fraction:
     try:
         if re.search(r"e[-+]?\d{4}", tidy.lower()):
             raise ValueError
-        found = Fraction(tidy)
-        float(found)
+        number = Fraction(tidy)
+        float(number)
     except (ValueError, ZeroDivisionError, OverflowError):
         raise argparse.ArgumentTypeError(f"must be {form}, got {text!r}") from None
-    return found
+    return number
 
 
 def whole(text: str) -> int:
     """An integer, such as 1000 or 1e3."""
-    found = _exact(text, "a whole number")
-    if found.denominator != 1:
+    number = _exact(text, "a whole number")
+    if number.denominator != 1:
         raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
     if re.fullmatch(r"\d+\.\d{3}", text.strip()):
         raise argparse.ArgumentTypeError(f"must have no separator of thousands, got {text!r}")
-    return int(found)
+    return int(number)
 
 
 def real(text: str) -> float:
@@ -55,38 +55,38 @@ def real(text: str) -> float:
 
 def error_rate(text: str) -> float:
     """A number between 0 and 1."""
-    if not 0 < (found := real(text)) < 1:
+    if not 0 < (rate := real(text)) < 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 1e-3 or 10%, got {text!r}")
-    return found
+    return rate
 
 
 def decibel(text: str) -> float:
     """One value in dB."""
     form = f"a number from {LOWEST_DB} to {HIGHEST_DB} dB"
-    found = float(_exact(re.sub(r"(?i)\s*db\s*$", "", text), form))
-    if not LOWEST_DB <= found <= HIGHEST_DB:
+    number = float(_exact(re.sub(r"(?i)\s*db\s*$", "", text), form))
+    if not LOWEST_DB <= number <= HIGHEST_DB:
         raise argparse.ArgumentTypeError(f"must be {form}, got {text!r}")
-    return found
+    return number
 
 
 def decibels(text: str) -> Points:
     """Values and ranges in dB, apart by commas or spaces."""
     tidy = re.sub(r"\s*:\s*", ":", _tidy(text))
     _refuse_decimal_comma(tidy)
-    found = Points([], [])
+    points = Points([], [])
     for part in re.split(r"[,;\s]+", re.sub(r"(?i)db|[\[\]]", "", tidy)):
         if part:
             values, notes = _range(part) if ":" in part else ([decibel(part)], [])
-            found.values.extend(values)
-            found.notes.extend(notes)
-    return found
+            points.values.extend(values)
+            points.notes.extend(notes)
+    return points
 
 
 def _refuse_decimal_comma(text: str) -> None:
     """A lone comma parts a list, unless what follows it could as well be decimals."""
-    found = re.search(r"(-?\d+),(\d+)", text)
-    if found and text.count(",") == 1 and not re.search(r"[.\[]", text):
-        before, after = found.groups()
+    pair = re.search(r"(-?\d+),(\d+)", text)
+    if pair and text.count(",") == 1 and not re.search(r"[.\[]", text):
+        before, after = pair.groups()
         if len(after) == 1 or after[0] == "0" or int(after) <= int(before):
             raise argparse.ArgumentTypeError(
                 f"the comma in {text!r} may be a decimal comma or part two values; "

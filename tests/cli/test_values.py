@@ -6,7 +6,7 @@ import pytest
 
 from sionna_mbdf.cli import values
 from sionna_mbdf.studies.links import units
-from sionna_mbdf.studies.links.choices import chosen
+from sionna_mbdf.studies.links.choices import choose
 from sionna_mbdf.studies.links.options import for_comparing
 from sionna_mbdf.studies.links.settings import LinkSettings
 
@@ -67,7 +67,7 @@ def test_numbers():
 
 def test_detectors_and_their_labels():
     texts = ["K-Best:K=16,llr_clip=4,EP", "kbest", "mbdf:beta=[0.5,1],num_survivors=8", "ep"]
-    found = chosen(LinkSettings(), texts)
+    found = choose(LinkSettings(), texts)
     assert [choice.options for choice in found.values()] == [
         {"k": 16, "llr_clip": 4},
         {},
@@ -80,7 +80,7 @@ def test_detectors_and_their_labels():
 
 def test_the_usual_detectors_suit_the_link():
     usual = ("mbdf", "ep", "kbest")
-    assert list(chosen(LinkSettings(antennas=2), None, usual=usual)) == ["mbdf", "ep"]
+    assert list(choose(LinkSettings(antennas=2), None, usual=usual)) == ["mbdf", "ep"]
 
 
 def test_the_largest_link_gets_a_batch_that_fits():
@@ -138,4 +138,4 @@ def test_a_link_that_is_ambiguous_or_wrong_names_its_cause(options, message):
 
 @pytest.mark.parametrize("text", ["100 km/h", "40 m/s", "60 mph", "1.3 m/s"])
 def test_a_speed_is_shown_in_the_unit_that_makes_it_round(text):
-    assert units.shown("speed", units.quantity("speed", text)) == text
+    assert units.format_quantity("speed", units.quantity("speed", text)) == text

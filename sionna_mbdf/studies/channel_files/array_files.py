@@ -103,13 +103,13 @@ def _numpy(path: Path, key: str | None) -> Contents:
         file.seek(0)
         if not is_archive:
             return Contents(dict(entries("", lambda: np.load(file, allow_pickle=False))), "numpy")
-        archive, found = np.load(file, allow_pickle=False), dict[str, Entry]()
+        archive, by_name = np.load(file, allow_pickle=False), dict[str, Entry]()
         if any(name.endswith("/data.pkl") for name in archive):
             why = "a pickle of torch.save, which is never opened; write it with numpy.save"
             return Contents({"": why}, "numpy")
         for name in [key] if key and key in archive else archive:
-            found.update(entries(name, functools.partial(archive.get, name)))
-        return Contents(found, "numpy")
+            by_name.update(entries(name, functools.partial(archive.get, name)))
+        return Contents(by_name, "numpy")
 
 
 def _hdf5(path: Path, key: str | None) -> Contents:
@@ -120,8 +120,8 @@ def _hdf5(path: Path, key: str | None) -> Contents:
         # MATLAB keeps the content of cells and objects under names that start with #.
         items = {name: x for name, x in file.items() if x is not None and name[0] != "#"}
         matlab = any(_MATLAB_MARKS & set(item.attrs) for item in items.values())
-        found = dict(pair for name, item in items.items() for pair in _item(name, item, matlab))
-    return Contents(found, "matlab" if matlab else "unknown")
+        by_name = dict(pair for name, item in items.items() for pair in _item(name, item, matlab))
+    return Contents(by_name, "matlab" if matlab else "unknown")
 
 
 def _item(name: str, item: Any, matlab: bool) -> Named:
@@ -185,13 +185,15 @@ def _mat(path: Path, key: str | None) -> Contents:
         return dict(pair for name, value in named for pair in _value(name, value))
 
     only = {"variable_names": [key.partition(".")[0]]} if key else {}
-    found = entries(**only)
-    if only and not found:
+    by_name = entries(**only)
+    if only and not by_name:
         return _mat(path, None)
     # SciPy gives logical arrays as bytes. `mat_dtype` tells them apart, but drops imaginary parts.
-    if any(isinstance(x, Variable) and x.load().dtype == np.uint8 for x in found.values()):
-        found = {name: found[name] for name in entries(**only, mat_dtype=True) if name in found}
-    return Contents(found, "matlab")
+    if any(isinstance(x, Variable) and x.load().dtype == np.uint8 for x in by_name.values()):
+        by_name = {
+            name: by_name[name] for name in entries(**only, mat_dtype=True) if name in by_name
+        }
+    return Contents(by_name, "matlab")
 
 
 def _value(name: str, value: Any) -> Named:

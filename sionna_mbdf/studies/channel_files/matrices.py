@@ -62,9 +62,9 @@ def read(
         name, where = "own channels", "the channel array"
         array, stacked, writer = source, False, "numpy"
     else:
-        path = files.expanded(source)
-        found, writer = array_files.contents(path, key)
-        key, variable = _variable(str(path), found, key)
+        path = files.expand_home(source)
+        entries, writer = array_files.contents(path, key)
+        key, variable = _variable(str(path), entries, key)
         with array_files.reading(path):
             array, stacked = variable.load(), variable.stacked
         name, where = path.name, f"{key!r} in {path}" if key else str(path)
@@ -80,7 +80,7 @@ def read(
             f"{where} must be finite, but has NaN or Inf in {bad.sum()} of its entries, first at "
             f"{first} counted from {int(matlab)}"
         )
-    h = _arranged(array, order, copy=array is source)
+    h = _arrange(array, order, copy=array is source)
     # In pieces, so that a large file is in memory only once.
     pieces = np.array_split(h, min(math.ceil(h.size / _NUMBERS_AT_ONCE), len(h)))
     largest = max(float(np.abs(piece).max()) for piece in pieces)
@@ -141,39 +141,39 @@ def _zeros(h: np.ndarray) -> str:
     """A sentence on the streams that cannot be received; empty if there are none."""
     silent: Any = ~h.any(axis=1)
     empty = silent.all(axis=1)
-    found = [f"{empty.sum()} of the {len(h)} matrices"] if empty.any() else []
+    phrases = [f"{empty.sum()} of the {len(h)} matrices"] if empty.any() else []
     if streams := silent[~empty].sum():
-        found.append(
-            f"{streams} of the {silent[~empty].size} streams{' in the others' * len(found)}"
+        phrases.append(
+            f"{streams} of the {silent[~empty].size} streams{' in the others' * len(phrases)}"
         )
     why = "Their bits are lost at any SNR, so expect an error floor"
-    return f" Warning: {' and '.join(found)} are zero. {why}." * bool(found)
+    return f" Warning: {' and '.join(phrases)} are zero. {why}." * bool(phrases)
 
 
-def _variable(path: str, found: Mapping[str, Entry], key: str | None) -> tuple[str, Variable]:
+def _variable(path: str, entries: Mapping[str, Entry], key: str | None) -> tuple[str, Variable]:
     """The name of the channels, and their variable."""
-    if not found:
+    if not entries:
         raise ValueError(f"{path} holds no array of numbers")
-    if key is not None and isinstance(found.get(""), Variable):
+    if key is not None and isinstance(entries.get(""), Variable):
         raise ValueError(f"channel_key must not be given for the single array {path}, got {key!r}")
-    whole = join_parts(found)
-    key = _likely(path, whole) if key is None or "" in found else key
-    found = {**found, **whole}
-    if key not in found and isinstance(key, str):  # perhaps an HDF5 path, or one of Octave's
+    whole = join_parts(entries)
+    key = _likely(path, whole) if key is None or "" in entries else key
+    entries = {**entries, **whole}
+    if key not in entries and isinstance(key, str):  # perhaps an HDF5 path, or one of Octave's
         key = key.strip("/").replace("/", ".").removesuffix(".value")
-    entry = found[checks.option(f"channel_key (an array in {path})", key, found)]
+    entry = entries[checks.option(f"channel_key (an array in {path})", key, entries)]
     if isinstance(entry, str):
         raise ValueError(f"{f'{key!r} in ' * bool(key)}{path} cannot be read: it holds {entry}")
     return key, entry
 
 
-def _likely(path: str, found: Mapping[str, Entry]) -> str:
+def _likely(path: str, entries: Mapping[str, Entry]) -> str:
     """The one matrix among scalars and vectors, unless the channels may well be something else."""
-    arrays = {name: x for name, x in found.items() if isinstance(x, Variable)}
+    arrays = {name: x for name, x in entries.items() if isinstance(x, Variable)}
     shapes = {name: x.shape for name, x in arrays.items()}
     matrices = [k for k, shape in shapes.items() if len(shape) > 2 or sum(n > 1 for n in shape) > 1]
-    named = [name for name in found if not name or _CHANNEL_NAME.fullmatch(name)]
-    unread = [name for name in found if name not in arrays]
+    named = [name for name in entries if not name or _CHANNEL_NAME.fullmatch(name)]
+    unread = [name for name in entries if name not in arrays]
     names = matrices or named or unread or [k for k in shapes if math.prod(shapes[k]) > 1]
     if len(names) == 1:
         (name,) = names
@@ -181,8 +181,8 @@ def _likely(path: str, found: Mapping[str, Entry]) -> str:
         if name in named or (not named and (sure or not unread)):
             return name
     listed = ", ".join(
-        f"{name} {list(shapes[name])}" if name in arrays else f"{name} ({found[name]})"
-        for name in dict.fromkeys(names + named + unread) or found
+        f"{name} {list(shapes[name])}" if name in arrays else f"{name} ({entries[name]})"
+        for name in dict.fromkeys(names + named + unread) or entries
     )
     what = "several arrays" if names else "no matrix, only"
     raise ValueError(f"{path} holds {what}, {listed}; choose one with --channel-key")
@@ -266,7 +266,7 @@ def _named(where: str, array: np.ndarray, axes: Any, paired: bool) -> str:
     return order
 
 
-def _arranged(array: np.ndarray, order: str, copy: bool) -> np.ndarray:
+def _arrange(array: np.ndarray, order: str, copy: bool) -> np.ndarray:
     """Complex [N,M,K], laid out alike whatever the file's format."""
     if "C" in order:
         array = joined(*np.moveaxis(array, order.index("C"), 0))

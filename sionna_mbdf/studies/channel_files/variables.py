@@ -40,10 +40,10 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return z
 
 
-def join_parts(found: Mapping[str, Entry]) -> dict[str, Entry]:
+def join_parts(entries: Mapping[str, Entry]) -> dict[str, Entry]:
     """One complex H in place of H_r beside H_i, H.i beside H.q, re_H beside im_H, ..."""
-    whole, by_lower_case = dict(found), {name.lower(): name for name in found}
-    for name in found:
+    whole, by_lower_case = dict(entries), {name.lower(): name for name in entries}
+    for name in entries:
         for part in _REAL_PART.finditer(name):
             before, after = name[: part.start()], name[part.end() :]
             base = (before + after.lstrip("_")).rstrip("_.") or "H"

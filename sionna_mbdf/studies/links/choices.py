@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...layers import checks
 from . import own
-from .options import spelled
+from .options import standard_name
 from .settings import CSI, LinkSettings
 
 
@@ -22,9 +22,12 @@ class Kind(NamedTuple):
     modes: tuple[str, ...] = ("xla", "graph")
 
 
-SIONNA, BEST = "sionna.phy.mimo", "best"
+SIONNA = "sionna.phy.mimo"
+BEST = "best"  # The value of `llr_clip` that asks for tuning.
 _BASELINES = "sionna_mbdf.baselines"
-_GRAPH_FIRST, _ON_HOST, _NATIVE = ("graph", "xla"), ("graph", "eager"), ("graph", "eager", "xla")
+_GRAPH_FIRST = "graph", "xla"  # The modes of a detector that XLA takes long to compile.
+_ON_HOST = "graph", "eager"  # Those of a search that runs in Numba.
+_NATIVE = "graph", "eager", "xla"  # Those of a detector with a kernel.
 _MAX_LOG = {"demapping_method": "maxlog"}
 KINDS = {
     "mbdf": Kind("MBDF", "sionna_mbdf", "MBDFDetector", modes=_NATIVE),
@@ -79,15 +82,15 @@ class Choice(NamedTuple):
         """Read NAME or NAME:OPTION=VALUE,... Values are Python literals or bare words."""
         head, rest = _cut(text.strip())
         role, known = ("receiver", RECEIVERS) if is_whole else ("detector", KINDS)
-        kind, options = spelled(head, known), _options(text, rest)
+        kind, options = standard_name(head, known), _options(text, rest)
         if kind in known:
             options = {name.lower(): value for name, value in options.items()}
             if is_whole:
                 return cls(kind, options, is_whole=True)
-            csi = spelled(options.pop("csi", None), CSI)
+            csi = standard_name(options.pop("csi", None), CSI)
             return cls(kind, options, csi=csi and checks.option(f"csi of {kind}", csi, CSI))
         first = head.partition(":")[0]
-        if spelled(first, known) in known and not Path(f"{first}.py").exists():
+        if standard_name(first, known) in known and not Path(f"{first}.py").exists():
             raise ValueError(f"{role} must be {_FORMS}, got {text!r}")
         source = own.find(head, role)
         if source is None:
@@ -128,13 +131,13 @@ class Choice(NamedTuple):
         parts = [name, *(f"{_SHORT.get(k, k)}={v}" for k, v in shown.items())]
         return ", ".join(parts + ([CSI[self.csi]] if self.csi else []))
 
-    def stated(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         """All that its output depends on, besides code, as JSON values."""
         more = {"csi": self.csi, "schedule": self.schedule, "receiver": self.is_whole}
         return {"kind": self.kind, "options": self.options} | {k: v for k, v in more.items() if v}
 
 
-def chosen(
+def choose(
     link: LinkSettings, detectors: Any, receivers: Any = None, usual: Iterable[str] = ()
 ) -> dict[str, Choice]:
     """The receivers and detectors by name. Without either, those of `usual` that suit the link."""
@@ -159,7 +162,7 @@ def chosen(
 def refuse_unused(choices: Mapping[str, Choice], weights: Any, csi: Any, iterations: Any) -> None:
     """Whole receivers estimate and iterate by themselves, so these options would mislead."""
     if weights is None and choices and all(choice.is_whole for choice in choices.values()):
-        if spelled(csi, CSI) not in (None, "learned"):
+        if standard_name(csi, CSI) not in (None, "learned"):
             raise ValueError(f"csi is only for detectors, got {csi!r} and only whole receivers")
         if iterations not in (None, 1):
             raise ValueError(f"iterations is only for detectors; write mbdf:num_iter={iterations}")
@@ -198,8 +201,8 @@ def _choice(item: Any, is_whole: bool) -> Choice:
 
 def _cut(text: str) -> tuple[str, str]:
     """The name and the options."""
-    found = re.search(r":\s*(?=\w+\s*=|$)", text)
-    return (text[: found.start()], text[found.end() :]) if found else (text, "")
+    colon = re.search(r":\s*(?=\w+\s*=|$)", text)
+    return (text[: colon.start()], text[colon.end() :]) if colon else (text, "")
 
 
 def _commas(text: str) -> list[str]:
@@ -213,13 +216,13 @@ def _commas(text: str) -> list[str]:
 
 def _split(text: str) -> list[str]:
     """The detectors in "mbdf,kbest:k=8,llr_clip=4,ep"."""
-    found: list[str] = []
+    texts: list[str] = []
     for part in _commas(text):
-        if found and re.match(r"\w+\s*=|\d+$", part):
-            found[-1] += f",{part}"
+        if texts and re.match(r"\w+\s*=|\d+$", part):
+            texts[-1] += f",{part}"
         else:
-            found.append(part)
-    return found
+            texts.append(part)
+    return texts
 
 
 def _options(text: str, rest: str) -> dict[str, Any]:

@@ -18,8 +18,8 @@ from .link import Link
 from .receivers import DetectorChain, WholeReceiver
 from .settings import LinkSettings
 
-# A function is timed for at least this long, and in at least this many calls.
-_TIMED_SECONDS, _TIMED_CALLS = 0.5, 3
+_TIMED_SECONDS = 0.5  # A function is timed for at least this long.
+_TIMED_CALLS = 3  # It is also called at least this often.
 
 
 class Comparison:
@@ -70,14 +70,14 @@ class Comparison:
             self.receivers = {name: build(choice) for name, choice in self.choices.items()}
         return self.link, self.receivers
 
-    def stated(self) -> dict[str, Any]:
+    def sweep_arguments(self) -> dict[str, Any]:
         """The arguments of `sweep` that say what the counts depend on, learned weights included."""
         each = {
-            name: choice.stated() | {"mode": self._modes(choice)[0], "label": choice.label}
+            name: choice.to_json() | {"mode": self._modes(choice)[0], "label": choice.label}
             for name, choice in self.choices.items()
         }
         return {
-            "settings": {"link": self.settings.stated(), "iterations": self._passes},
+            "settings": {"link": self.settings.to_json(), "iterations": self._passes},
             "receiver_settings": each,
             "x_label": self.settings.x_label,
         }

@@ -68,14 +68,16 @@ class Detector:
 
     def __init__(self, choice: Choice, link: LinkSettings) -> None:
         self.choice, self._link = choice, link
-        self._blamed = functools.partial(own.blamed, choice.source, f"detector {choice.kind}")
+        self._locate_errors = functools.partial(
+            own.locate_errors, choice.source, f"detector {choice.kind}"
+        )
         common = link_arguments(link.streams, link.stream_bits if link.mixed else link.num_bits)
         # A tuned clip is applied afterwards.
         options = choice.options | ({"llr_clip": LLR_CLIP} if choice.tuned else {})
         if choice.source is None:
             self.layer = _built_in(choice.kind, options, common, link)
         else:
-            with self._blamed():
+            with self._locate_errors():
                 offered = common | {"hard_out": False, "num_antennas": link.antennas}
                 self.layer = _own(choice.source.load(), options, offered)
         prior = own.call_parameters(self.layer).get("prior")
@@ -95,15 +97,17 @@ class Detector:
         if self.choice.source is None:
             llr = self.layer(*inputs, **named)
         else:
-            with self._blamed():
+            with self._locate_errors():
                 # Copies, since the other detectors get the same tensors.
                 llr = self.layer(*(x + 0 for x in inputs), **{k: x + 0 for k, x in named.items()})
-            found = tuple(getattr(llr, "shape", ()))
-            fits = len(found) == 3 and all(
-                a in (b, None) for a, b in zip(found, shape, strict=True)
+            returned = tuple(getattr(llr, "shape", ()))
+            fits = len(returned) == 3 and all(
+                a in (b, None) for a, b in zip(returned, shape, strict=True)
             )
             if not fits or not backend.dtype_of(llr).startswith(("float", "bfloat")):
-                what = f"{backend.dtype_of(llr)} {list(found)}" if found else type(llr).__name__
+                what = (
+                    f"{backend.dtype_of(llr)} {list(returned)}" if returned else type(llr).__name__
+                )
                 raise ValueError(
                     f"detector {self.choice.kind} must return real LLRs "
                     f"[vectors,num_streams,num_bits_per_symbol] = {list(shape)}, got {what}"

@@ -45,7 +45,7 @@ class OwnModel:
         model = _load(self.source, self.name)
 
         def scaled(slots: int, symbols: int, rate: float) -> Paths:
-            with own.blamed(self.source, f"channel {self.name}"):
+            with own.locate_errors(self.source, f"channel {self.name}"):
                 gains, delays = _draw(model, slots, symbols, rate)
             if self.scale != "each":
                 return gains * self.scale, delays
@@ -63,7 +63,7 @@ def read(channel: Any, normalize: bool | str, symbols: int) -> OwnModel:
     if source is None:
         raise ValueError(f"channel must be FILE.py:NAME or MODULE:NAME, got {channel!r}")
     name = source.title
-    with seeded("channel"), own.blamed(source, f"channel {name}"):
+    with seeded("channel"), own.locate_errors(source, f"channel {name}"):
         model = _load(source, name)
         gains, delays = _draw(model, 1, symbols, 30e3)
         slots = min(_PROBED_SLOTS, max(_MAX_GAINS // gains.size, 2))
@@ -104,7 +104,7 @@ def _load(source: own.Importable | own.Given, name: str) -> Any:
     """The model itself, also from a class or a function that builds it without arguments."""
     from ...backend import sionna_versions
 
-    with own.blamed(source, f"channel {name}"):
+    with own.locate_errors(source, f"channel {name}"):
         model = source.load()
         if inspect.isclass(model) or (inspect.isroutine(model) and not own.required(model)):
             model = model()

@@ -35,7 +35,7 @@ _NAMES: dict[str, Collection[str]] = {
 }
 
 
-def spelled(text: Any, names: Collection[str]) -> Any:
+def standard_name(text: Any, names: Collection[str]) -> Any:
     """The one of `names` that `text` means, whatever its case and hyphens, or else `text`."""
     if not isinstance(text, str):
         return text
@@ -82,7 +82,7 @@ def _standard_form(name: str, value: Any) -> Any:
     def single(x: Any) -> Any:
         x = x.item() if isinstance(x, np.generic) else x
         is_whole = type(x) is int and isinstance(_FIELDS.get(name), float)
-        return float(x) if is_whole else spelled(x, _NAMES.get(name, ()))
+        return float(x) if is_whole else standard_name(x, _NAMES.get(name, ()))
 
     if name in units.UNITS:
         return units.quantity(name, value)

@@ -107,7 +107,7 @@ def find(text: str, role: str) -> Importable | None:
     if not head.lower().endswith(".py"):
         is_module = all(part.isidentifier() for part in head.split("."))
         return Importable(role, head, name, Path.cwd()) if is_module else None
-    path = files.expanded(head).absolute()
+    path = files.expand_home(head).absolute()
     if not path.is_file():
         raise ValueError(f"{role} {text!r} names a file that does not exist: {path}")
     root, module = path.parent, path.stem
@@ -141,7 +141,7 @@ def is_factory(target: Any) -> bool:
 
 
 @contextlib.contextmanager
-def blamed(source: Importable | Given | None, what: str) -> Iterator[None]:
+def locate_errors(source: Importable | Given | None, what: str) -> Iterator[None]:
     """Turn an error in the user's file into one line that says where it arose."""
     try:
         yield

@@ -107,8 +107,8 @@ class WholeReceiver:
         self, link: Link, choice: Choice, modes: tuple[str, ...], decode: Callable[..., Tensor]
     ) -> None:
         self._link, self._name, self._decode = link, f"receiver {choice.kind}", decode
-        self._blamed = functools.partial(own.blamed, choice.source, self._name)
-        with self._blamed():
+        self._locate_errors = functools.partial(own.locate_errors, choice.source, self._name)
+        with self._locate_errors():
             receive = self._build(choice)
         parameters = own.call_parameters(receive)
         self._inputs = [name for name in ("no", "h") if name in parameters]
@@ -139,7 +139,7 @@ class WholeReceiver:
         inputs = [batch.on_grid(batch.y.copy())]
         for name in self._inputs:
             inputs.append(batch.on_grid(batch.h[..., None]) if name == "h" else on_device(batch.no))
-        with self._blamed():
+        with self._locate_errors():
             return self._in_mode[mode or next(iter(self._in_mode))](*inputs)
 
     def __call__(self, x: float, batch: Batch) -> dict[str, Counts]:

@@ -42,11 +42,11 @@ MAX_TRIALS = 2**20  # in a batch
 MAX_VALUES = 2**29  # Largest number of values in a batch.
 _DEFAULT_VALUES = 2**25  # The same, if the user gives no batch size.
 _CODEWORD_BITS = 1152  # on a flat link
-# What memory a trial takes, in values. A decoder holds this many for each coded bit,
+# How many values a decoder holds for each coded bit.
 _VALUES_PER_CODED_BIT = 16
-# an estimator this many copies of the channel,
+# How many copies of the channel an estimator holds.
 _CHANNEL_COPIES = 12
-# and Sionna's fading 20 sinusoids on each of 24 paths, for each antenna, stream and symbol.
+# Sionna's fading holds 20 sinusoids on each of 24 paths, for each antenna, stream and symbol.
 _VALUES_OF_FADING = 24 * 20 * SYMBOLS
 
 
@@ -132,8 +132,10 @@ class LinkSettings(impairments.Impairments):
             )
         if self.mcs is not None:
             pusch.dmrs(self.pilot_symbols, self.streams)
-            spacings = [units.shown("spacing", x) for x in pusch.SPACINGS]
-            checks.option("spacing (with mcs)", units.shown("spacing", self.spacing), spacings)
+            spacings = [units.format_quantity("spacing", x) for x in pusch.SPACINGS]
+            checks.option(
+                "spacing (with mcs)", units.format_quantity("spacing", self.spacing), spacings
+            )
         if self._values_per_trial > MAX_VALUES:
             raise ValueError(
                 f"a slot may hold {MAX_VALUES:.1e} numbers, got {self._values_per_trial:.1e}; "
@@ -256,7 +258,7 @@ class LinkSettings(impairments.Impairments):
         trials = min(math.ceil(vectors / self._elements_per_trial), fitting)
         return dataclasses.replace(self, batch_size=trials)
 
-    def stated(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         """The settings as JSON values. The user's own channels count by their content alone."""
         names = [x.name for x in dataclasses.fields(self) if x.name not in UNUSED[self.family]]
         values = {name: getattr(self, name) for name in names}
@@ -280,8 +282,10 @@ class LinkSettings(impairments.Impairments):
             parts.append(
                 f"PUSCH with MCS {_joined(self.mcs)}{' of table 2' * (self.mcs_table == 2)}"
             )
-        changed = {k: v for k, v in self.stated().items() if v != getattr(LinkSettings, k)}
-        parts += [units.shown(name, changed[name]) for name in units.UNITS if name in changed]
+        changed = {k: v for k, v in self.to_json().items() if v != getattr(LinkSettings, k)}
+        parts += [
+            units.format_quantity(name, changed[name]) for name in units.UNITS if name in changed
+        ]
         words = {
             "prbs": f"{self.prbs} PRBs",
             "pilot_symbols": f"pilot symbols {list(self.pilot_symbols)}",

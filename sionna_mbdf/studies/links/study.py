@@ -95,8 +95,8 @@ def compare(
     0
     """
     settings = options.for_comparing(link, preset)
-    named = PRESETS.get(options.spelled(preset, PRESETS), Preset({}))
-    chosen = choices.chosen(settings, detectors, receivers, named.detectors or choices.USUAL)
+    named = PRESETS.get(options.standard_name(preset, PRESETS), Preset({}))
+    chosen = choices.choose(settings, detectors, receivers, named.detectors or choices.USUAL)
     choices.refuse_unused(chosen, weights, link.get("csi"), iterations)
     if progress and not isinstance(settings.channel, str):
         print(settings.channel.account, file=sys.stderr)
@@ -141,17 +141,17 @@ def run(
     points = preset.points if points is None and as_published else points
     if iterations is None:
         iterations = 1 if all(x.is_whole for x in chosen.values()) else preset.iterations
-    place = None if folder is None else files.expanded(folder)
+    place = None if folder is None else files.expand_home(folder)
     if place is not None:
         files.check_writable(place)
     if weights is not None:
         from ..training.weights import load
 
-        chosen = {"trained": load(files.expanded(weights), link), **chosen}
+        chosen = {"trained": load(files.expand_home(weights), link), **chosen}
     comparison = Comparison(link, chosen, mode, iterations)
     # A bad detector is refused here, before anything is shown or written.
     replayer = Replayer(Bench(comparison, sweeping["seed"], common_draws=False))
-    sweeping |= {"name": "compare", "together": False, **comparison.stated()}
+    sweeping |= {"name": "compare", "together": False, **comparison.sweep_arguments()}
     sweeping |= budget.limits(link, len(chosen)) | {"deadline": budget.deadline(_COUNTING_SHARE)}
     if points is None:
         with contextlib.nullcontext(place) if place else tempfile.TemporaryDirectory() as store:

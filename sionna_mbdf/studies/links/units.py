@@ -32,25 +32,25 @@ def quantity(name: str, value: Any) -> float:
     sizes, low, high = UNITS[name]
     if not isinstance(value, str):
         return checks.number(f"{name} (in {next(iter(sizes))})", value, low, high)
-    found = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d{1,3})?)\s*(\D*?)\s*", value.lower())
-    word = _SPELLINGS.get(found[2], found[2]).casefold() if found else None
+    parsed = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d{1,3})?)\s*(\D*?)\s*", value.lower())
+    word = _SPELLINGS.get(parsed[2], parsed[2]).casefold() if parsed else None
     meant = {unit: size for unit, size in sizes.items() if word in ("", unit.casefold())}
-    if not (found and meant):
+    if not (parsed and meant):
         hint = "; decimals take a point" * ("," in value)
         raise ValueError(f"{name} must be a number with {' or '.join(sizes)}, got {value!r}{hint}")
     # In decimal, so that 0.3µs and 300ns are the same link.
-    readings = {u: float(Decimal(found[1]) * Decimal(str(size))) for u, size in meant.items()}
+    readings = {u: float(Decimal(parsed[1]) * Decimal(str(size))) for u, size in meant.items()}
     possible = {unit: float(f"{x:.12g}") for unit, x in readings.items() if low <= x <= high}
     if not possible:
-        limits = f"from {shown(name, low)} to {shown(name, high)}"
+        limits = f"from {format_quantity(name, low)} to {format_quantity(name, high)}"
         raise ValueError(f"{name} must be {limits}, got {value!r}")
     if len(set(possible.values())) > 1:
-        forms = " or ".join(f"{found[1]}{unit}" for unit in possible)
+        forms = " or ".join(f"{parsed[1]}{unit}" for unit in possible)
         raise ValueError(f"{name} needs a unit, got {value!r}; write {forms}")
     return next(iter(possible.values()))
 
 
-def shown(name: str, value: float) -> str:
+def format_quantity(name: str, value: float) -> str:
     """`value` in the largest unit that it fills; a speed in the one that makes it round."""
     if name == "speed":
         texts = [f"{value / size:.4g} {unit}" for unit, size in UNITS[name].sizes.items()]

@@ -66,7 +66,7 @@ class Bench:
     def run(self, task: Task) -> dict[str, Outcome]:
         """Draw the batch once, and hand it to each receiver. They share the time of the draw."""
         key = self._seed, None if self._common_draws else float(task.x) + 0.0, task.batch
-        found, start = {}, time.perf_counter()
+        outcomes, start = {}, time.perf_counter()
         with backend.no_gradient():
             with seeded(*key, "link") as rng:
                 draw = self.link(task.x, rng)
@@ -75,8 +75,8 @@ class Bench:
                 start = time.perf_counter()
                 with seeded(*key, "receiver"):
                     counters = _counters(name, self.receivers[name](task.x, draw))
-                found[name] = Outcome(counters, drawing + time.perf_counter() - start)
-        return found
+                outcomes[name] = Outcome(counters, drawing + time.perf_counter() - start)
+        return outcomes
 
 
 def _counters(name: str, output: Any) -> Counters:

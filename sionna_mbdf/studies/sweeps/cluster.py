@@ -17,9 +17,9 @@ from .batches import Bench, Setup, Task
 from .result import Result
 from .stopping import Outcome
 
-CONNECT_SECONDS = 15
-_KEPT_BENCHES = 4
-_POLL_SECONDS = 1.0
+CONNECT_SECONDS = 15  # How long to try to reach the scheduler.
+_KEPT_BENCHES = 4  # How many sweeps' links a worker keeps built.
+_POLL_SECONDS = 1.0  # How often to check that the cluster still has a worker.
 
 _benches: dict[str, Bench] = {}
 _working = threading.Lock()
@@ -37,7 +37,7 @@ def _work(job: _Job, task: Task) -> dict[str, Outcome]:
     """Run a batch on a worker, which builds and compiles the link on its first one."""
     with _working:
         config.precision = job.versions["precision"]
-        own = files.decisive(versions.current())
+        own = files.decisive_versions(versions.current())
         for key, value in job.versions.items():
             if own.get(key) != value:
                 raise ValueError(
@@ -107,7 +107,7 @@ def batches(
     counts are those of a local run. Dask itself repeats the batches of a lost worker.
     """
     rule = result._rule
-    wanted = files.decisive(result.versions)
+    wanted = files.decisive_versions(result.versions)
     job = _Job(uuid.uuid4().hex, setup, result.seed, rule.common_draws, wanted)
     running: collections.deque[tuple[Task, Any]] = collections.deque()
     with _connect(scheduler) as client:
@@ -132,10 +132,10 @@ def batches(
                     running.append((task, client.submit(_work, shared, task, pure=False)))
                 task, future = running.popleft()
                 if names := [n for n in task.receivers if n in schedule.get(task.x, ())]:
-                    found = _outcome(client, future, task, timeout)
+                    outcomes = _outcome(client, future, task, timeout)
                     # A limit on time is about the caller's clock.
-                    shares = {n: found[n].seconds / workers for n in names}
-                    yield task, {n: Outcome(found[n].counters, shares[n]) for n in names}
+                    shares = {n: outcomes[n].seconds / workers for n in names}
+                    yield task, {n: Outcome(outcomes[n].counters, shares[n]) for n in names}
         finally:
             if client.status == "running":
                 with contextlib.suppress(OSError):

@@ -22,7 +22,7 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 
-def expanded(path: PathLike) -> Path:
+def expand_home(path: PathLike) -> Path:
     """`path` with a leading ~ replaced by the home folder."""
     return Path(os.path.expanduser(path))
 
@@ -40,12 +40,12 @@ def check_writable(folder: Path) -> None:
         ) from None
 
 
-def decisive(versions: Mapping[str, str]) -> dict[str, str]:
+def decisive_versions(versions: Mapping[str, str]) -> dict[str, str]:
     """The versions that count as settings, because draws or detectors change with them."""
     return {key: value for key, value in versions.items() if key != "python"}
 
 
-def plain(name: str, value: Any) -> Any:
+def as_json(name: str, value: Any) -> Any:
     """`value` as it comes back from a JSON file."""
 
     def unwrap(x: Any) -> Any:
@@ -68,11 +68,11 @@ def digest(value: Any) -> str:
 
 def source_digest(package: Path) -> str:
     """A short name for the code and the fitted weights in a folder, however their lines end."""
-    found, paths = hashlib.sha256(), [*package.rglob("*.py"), *package.rglob("*_weights.txt")]
+    hasher, paths = hashlib.sha256(), [*package.rglob("*.py"), *package.rglob("*_weights.txt")]
     for name in sorted(path.relative_to(package).as_posix() for path in paths):
         with contextlib.suppress(FileNotFoundError):  # an editor's lock is a dangling link
-            found.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))
-    return found.hexdigest()[:16]
+            hasher.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return hasher.hexdigest()[:16]
 
 
 @contextlib.contextmanager
@@ -122,9 +122,9 @@ def read(path: Path, kind: str, parse: Callable[[dict[str, Any]], T]) -> T:
         content = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged or is not a JSON {kind} file: {error}") from None
-    found = content.get("format") if isinstance(content, dict) else None
-    if found != f"sionna-mbdf {kind}":
-        raise ValueError(f"{path} is not a sionna-mbdf {kind} file: its format is {found!r}")
+    file_format = content.get("format") if isinstance(content, dict) else None
+    if file_format != f"sionna-mbdf {kind}":
+        raise ValueError(f"{path} is not a sionna-mbdf {kind} file: its format is {file_format!r}")
     if content.get("format_version") not in range(1, FORMAT_VERSIONS[kind] + 1):
         raise ValueError(
             f"{path} has format version {content.get('format_version')!r}, but sionna-mbdf "

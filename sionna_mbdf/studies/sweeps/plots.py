@@ -16,12 +16,12 @@ _AXIS_LABELS = {"Eb/N0 [dB]": "$E_b/N_0$ [dB]"}
 
 def labels(result: Result) -> dict[str, str]:
     """What figures call each receiver: the "label" in its settings, or its name."""
-    found: dict[str, str] = {}
+    by_name: dict[str, str] = {}
     for name in result.receivers:
         settings = result.receiver_settings.get(name)
         label = str(settings.get("label", name)) if isinstance(settings, dict) else name
-        found[name] = name if label in found.values() else label
-    return found
+        by_name[name] = name if label in by_name.values() else label
+    return by_name
 
 
 def plot(
@@ -55,7 +55,7 @@ def plot(
         ax = Figure(figsize=(7, 4.8), layout="constrained").subplots()
     owners, titles = result._owners(), labels(result)
     looks, lowest, has_gaps = styles.looks(titles.values()), math.inf, False
-    for name, curve in report.chosen(result, curves).items():
+    for name, curve in report.select_curves(result, curves).items():
         receiver, counter = owners[name]
         counters = sorted((c for r, c in owners.values() if r == receiver), key=bool)
         if metric == "goodput":

@@ -63,10 +63,10 @@ class Replayer:
         return self._replayed[x, batch, name]
 
 
-def _agree(found: Counters, stored: Counters) -> bool:
+def _agree(replayed: Counters, stored: Counters) -> bool:
     """Whether the whole numbers are equal, and the others equal up to rounding."""
-    return found.keys() == stored.keys() and all(
+    return replayed.keys() == stored.keys() and all(
         math.isclose(a, b, rel_tol=_ROUNDING) if isinstance(a, float) and b else a == b
-        for key in found
-        for a, b in zip(*map(dataclasses.astuple, (found[key], stored[key])), strict=True)
+        for key in replayed
+        for a, b in zip(*map(dataclasses.astuple, (replayed[key], stored[key])), strict=True)
     )

@@ -12,10 +12,10 @@ from .result import Result
 
 NAN_WARNING = "LLRs or decisions were NaN, and count as errors"
 
-# An error floor is a rate that keeps this share of its value over at least that many dB,
+# A curve has an error floor if it keeps this share of its error rate over `_FLOOR_DB`.
 _FLOOR_SHARE = 2 / 3
 _FLOOR_DB = 6
-# with at least this many lost blocks at its end.
+# The fewest lost blocks at its last point that can show a floor.
 _FLOOR_ERRORS = 5
 # Above these rates a curve is flat because its waterfall has not begun, unless the SNR is high.
 _BEFORE_WATERFALL = {"ber": 0.1, "bler": 0.8}
@@ -34,7 +34,7 @@ def columns(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
     )
 
 
-def chosen(result: Result, names: Sequence[str] | None) -> dict[str, dict[float, Counts]]:
+def select_curves(result: Result, names: Sequence[str] | None) -> dict[str, dict[float, Counts]]:
     """The curves of these names, or all."""
     curves = result.curves
     if names is None:
@@ -60,12 +60,12 @@ def origin(result: Result) -> str:
 
 def nans(result: Result) -> str:
     """A sentence on the receivers that gave NaN; empty if there were none."""
-    found = []
+    culprits = []
     for name, curve in result.curves.items():
         if points := [f"{x:g}" for x, counts in curve.items() if counts.nans]:
             total = sum(counts.nans for counts in curve.values())
-            found.append(f"{total} from {name} (at {', '.join(points)})")
-    return f"{NAN_WARNING}: {'; '.join(found)}." * bool(found)
+            culprits.append(f"{total} from {name} (at {', '.join(points)})")
+    return f"{NAN_WARNING}: {'; '.join(culprits)}." * bool(culprits)
 
 
 def duration(seconds: float) -> str:
@@ -110,7 +110,7 @@ def table(
     for metric in metrics:
         rows[0].append(METRICS[checks.option("each of metrics", metric, METRICS)])
         rows[0] += [] if metric == "information" else ["95% interval", "errors"]
-    shown, marks = chosen(result, curves), [""]
+    shown, marks = select_curves(result, curves), [""]
     rates = {name: goodput.curve(result, name) for name in shown}
     rows[0] += [goodput.LABEL] * any(rates.values())
     for x in result.points:
@@ -169,10 +169,16 @@ def bounds(curve: Mapping[float, Counts], metric: str, target: float) -> list[fl
 
 
 def needed(curve: Mapping[float, Counts], metric: str, target: float) -> str:
-    """The x at which a curve falls to `target` with its interval, or the bounds that it bears."""
-    found, (low, high) = crossing(curve, target, metric), bounds(curve, metric, target)
-    if found is not None and (low is None or low <= found) and (high is None or found <= high):
-        return f"{found:.2f} [{', '.join('?' if x is None else f'{x:.2f}' for x in (low, high))}]"
+    """The x at which a curve falls to `target` with its interval, or else bounds on that x."""
+    estimate, (low, high) = crossing(curve, target, metric), bounds(curve, metric, target)
+    if (
+        estimate is not None
+        and (low is None or low <= estimate)
+        and (high is None or estimate <= high)
+    ):
+        return (
+            f"{estimate:.2f} [{', '.join('?' if x is None else f'{x:.2f}' for x in (low, high))}]"
+        )
     if low is None:
         return "too few draws" if high is None else f"< {high:.4g}"
     return f"> {low:.4g}" if high is None else f"{low:.4g} to {high:.4g}"
@@ -189,7 +195,7 @@ def summary(
     rows = [[f"{result.x_label} needed for", *(f"{METRICS[m]} {rate:g}" for m, rate in targets)]]
     rows[0] += [f"Lowest {METRICS[metric]}", "errors", "at dB"]
     rows[0] += ["bit/s/Hz"] * (goodput.NOTE in result.notes) + ["vectors/s", "mode"] * bool(speeds)
-    for name, curve in chosen(result, curves).items():
+    for name, curve in select_curves(result, curves).items():
         counted = [x for x in curve if curve[x].block_errors] or [min(curve)]
         x = min(counted, key=lambda x: getattr(curve[x], metric))
         rate, _, errors = _cells(curve[x], metric)
@@ -200,7 +206,7 @@ def summary(
         rows[-1] += timed * bool(speeds)
     floors = [
         f"{name} has an error floor, at a {METRICS[metric]} of about {level:.2g}."
-        for name, curve in chosen(result, curves).items()
+        for name, curve in select_curves(result, curves).items()
         if (level := error_floor(curve, metric))
     ]
     return "\n".join([columns(rows), *floors])

@@ -16,9 +16,9 @@ from .stopping import Counters, Curve, Outcome, Rule, Tally, Witness
 _NOTHING = Tally()
 
 
-def checked_points(points: Iterable[Any]) -> list[float]:
+def check_points(points: Iterable[Any]) -> list[float]:
     """Distinct finite numbers. Integers stay integers."""
-    values = files.plain("points", list(points))
+    values = files.as_json("points", list(points))
     for x in values:
         checks.number("each of points", x, -math.inf)
     if not values or len(set(values)) < len(values):
@@ -26,7 +26,7 @@ def checked_points(points: Iterable[Any]) -> list[float]:
     return values
 
 
-def _migrated(content: Mapping[str, Any]) -> dict[str, Any]:
+def _migrate(content: Mapping[str, Any]) -> dict[str, Any]:
     """A file of any format version as one of version 3, with the entries that it lacks."""
     lacking: dict[str, Any] = {}
     if content["format_version"] < 3:
@@ -108,7 +108,7 @@ class Result:
         path = self.path if path is None else path
         if path is None:
             raise ValueError("path must be given for a result that has no file yet, got None")
-        self._store(files.expanded(path), keep_notes=False)
+        self._store(files.expand_home(path), keep_notes=False)
 
     def _store(self, path: Path, keep_notes: bool) -> None:
         with files.locked(path):
@@ -120,7 +120,7 @@ class Result:
             ]
             content = {"name": self.name, "command": self.command, **self._identity()}
             content |= {"versions": self.versions, "x_label": self.x_label}
-            content |= {"complete": self.complete, "notes": files.plain("notes", self.notes)}
+            content |= {"complete": self.complete, "notes": files.as_json("notes", self.notes)}
             files.write(path, "sweep", content | {"counts": counts})
 
     def _catch_up(self, stored: "Result", keep_notes: bool) -> None:
@@ -145,13 +145,13 @@ class Result:
     @classmethod
     def load(cls, path: files.PathLike) -> "Result":
         """Read a result. A damaged or foreign file gives a `ValueError` that says why."""
-        result = files.read(files.expanded(path), "sweep", cls._parse)
-        result.path = files.expanded(path)
+        result = files.read(files.expand_home(path), "sweep", cls._parse)
+        result.path = files.expand_home(path)
         return result
 
     @classmethod
     def _parse(cls, content: Mapping[str, Any]) -> "Result":
-        content = _migrated(content)
+        content = _migrate(content)
         result = cls(
             name=files.entry(content, "name", str),
             command=files.entry(content, "command", str),
@@ -159,7 +159,7 @@ class Result:
             seed=checks.count("seed", content["seed"], least=0),
             versions=files.entry(content, "versions", dict),
             x_label=files.entry(content, "x_label", str),
-            points=checked_points(files.entry(content, "points", list)),
+            points=check_points(files.entry(content, "points", list)),
             receivers=files.entry(content, "receivers", list),
             _rule=Rule(**files.entry(content, "rule", dict)),
             notes=files.entry(content, "notes", dict),
@@ -188,7 +188,7 @@ class Result:
         return {
             "settings": self.settings,
             "seed": self.seed,
-            "versions": files.decisive(self.versions),
+            "versions": files.decisive_versions(self.versions),
             "x_label": self.x_label,
         }
 
@@ -198,7 +198,7 @@ class Result:
             "points": self.points,
             "receivers": self.receivers,
             "receiver_settings": self.receiver_settings,
-            "rule": files.plain("rule", dataclasses.asdict(self._rule)),
+            "rule": files.as_json("rule", dataclasses.asdict(self._rule)),
         }
 
     def _tally(self, x: float, receiver: str) -> Tally:
@@ -231,7 +231,7 @@ class Result:
 
     def _schedule(self) -> dict[float, list[str]]:
         """The points that need another batch, each with the receivers that wait for one."""
-        rule, found = self._rule, {}
+        rule, schedule = self._rule, {}
         curves = {name: self._along(name) for name in self.receivers}
         late = rule.together and min(map(rule.seconds_left, curves.values())) <= 0
         late = late or time.monotonic() > self._deadline
@@ -243,8 +243,8 @@ class Result:
                 goal = goal if names else max(self._tally(x, n).batches for n in self.receivers)
                 names = self.receivers
             if waiting := [name for name in names if self._tally(x, name).batches < goal]:
-                found[x] = waiting
-        return found
+                schedule[x] = waiting
+        return schedule
 
     def _next_batches(self, schedule: Mapping[float, list[str]]) -> dict[float, int]:
         return {x: min(self._tally(x, n).batches for n in names) for x, names in schedule.items()}
@@ -253,8 +253,8 @@ class Result:
         """Those of `names` that have not seen that batch."""
         return [name for name in names if self._tally(x, name).batches <= batch]
 
-    def _add(self, x: float, batch: int, found: Mapping[str, Outcome], run: str) -> None:
+    def _add(self, x: float, batch: int, outcomes: Mapping[str, Outcome], run: str) -> None:
         """Add a batch for the receivers whose next one it is."""
-        names = [name for name in found if self._tally(x, name).batches == batch]
-        self._tallies.update({(x, n): self._tally(x, n).plus(found[n], run) for n in names})
+        names = [name for name in outcomes if self._tally(x, name).batches == batch]
+        self._tallies.update({(x, n): self._tally(x, n).plus(outcomes[n], run) for n in names})
         self._simulated += len(names)

@@ -16,7 +16,7 @@ PROBES = "probes"
 REPLACED = "replaced"
 
 
-def resumed(fresh: Result, folder: Path, replayer: Replayer) -> Result:
+def resume(fresh: Result, folder: Path, replayer: Replayer) -> Result:
     """The sweep `fresh` with a file in `folder`, and with all that is stored there for it."""
     path = folder / f"{fresh.name}-{files.digest(fresh._identity())}.json"
     result, earlier = fresh, [_stored(fresh, path)] if path.exists() else []

@@ -31,7 +31,7 @@ def write_csv(result: Result, path: files.PathLike, *, curves: Sequence[str] | N
     header = ["detector", _AXES.get(result.x_label, "x"), *estimates, *_RAW, *_REMARKS]
     names = result._final_curves() if curves is None else curves
     all_curves, rows = result.curves, list[dict[str, Any]]()
-    for name, curve in report.chosen(result, names).items():
+    for name, curve in report.select_curves(result, names).items():
         rates, users = goodput.curve(result, name), goodput.user_curves(result, name)
         for x, counts in sorted(curve.items()):
             values = [v for m in METRICS for v in (getattr(counts, m), *counts.interval(m))]
@@ -49,7 +49,7 @@ def write_csv(result: Result, path: files.PathLike, *, curves: Sequence[str] | N
     content = text.getvalue()
     # Excel needs the byte-order mark to read UTF-8; other readers are better off without.
     files.replace(
-        files.expanded(path), content.encode("ascii" if content.isascii() else "utf-8-sig")
+        files.expand_home(path), content.encode("ascii" if content.isascii() else "utf-8-sig")
     )
 
 

@@ -10,9 +10,9 @@ from .counts import Counts
 
 Counters = dict[str, Counts]
 
-# A point that is surely this many times below the target is not worth its errors,
+# A point whose error rate is surely this many times below the target does not wait for its errors.
 FAR_BELOW = 5
-# but it gets this many batches.
+# The number of batches that such a point gets.
 FEW_BATCHES = 3
 
 
@@ -114,15 +114,15 @@ class Rule:
         """The points at which a receiver wants more errors; once it is `late`, the empty ones."""
         if late or self.seconds_left(curve) <= 0:
             return [x for x, tally in curve.items() if not tally.batches]
-        found, arrived = [], set[str]()
+        points, arrived = [], set[str]()
         for x, tally in curve.items():
             lacking = [k for k, c in tally.counters.items() if c.block_errors < self._errors]
             if tally.batches >= FEW_BATCHES:
                 lacking = [k for k in lacking if k not in arrived and not self._far(tally, k)]
             if lacking or not tally.batches:
-                found.append(x)
+                points.append(x)
             arrived.update(k for k, counts in tally.counters.items() if self._below(counts))
-        return found
+        return points
 
     def seconds_needed(self, curve: Curve) -> float:
         """A guess at the time that a receiver still needs, from its fastest batches so far."""

@@ -45,18 +45,18 @@ def looks(labels: Iterable[str]) -> dict[str, tuple[str, str]]:
     Those of other labels than the known detectors' follow from a hash of the label. Only where
     two of one result would share a colour does the later one move on to the next.
     """
-    found: dict[str, tuple[str, str]] = {}
+    by_label: dict[str, tuple[str, str]] = {}
     for label in dict.fromkeys(labels):
         look = _FIXED.get(re.sub(r", (known channel|\S+ channel estimate)$", "", label.lower()))
-        if look is None or look in found.values():
+        if look is None or look in by_label.values():
             number = int.from_bytes(hashlib.sha256(label.encode()).digest()[:4])
             turn, marker = divmod(number % (len(_COLOURS) * len(_MARKERS)), len(_MARKERS))
-            taken = [colour for colour, _ in found.values()]
+            taken = [colour for colour, _ in by_label.values()]
             colour = min(_COLOURS[turn:] + _COLOURS[:turn], key=taken.count)
             markers = _MARKERS[marker:] + _MARKERS[:marker]
-            look = colour, min(markers, key=lambda m: (colour, m) in found.values())
-        found[label] = look
-    return found
+            look = colour, min(markers, key=lambda m: (colour, m) in by_label.values())
+        by_label[label] = look
+    return by_label
 
 
 def dashes(index: int) -> Any:
@@ -109,7 +109,7 @@ def save(figure: Any, path: files.PathLike, **options: Any) -> None:
     """Store a figure; a PDF gets TrueType fonts, since publishers refuse Matplotlib's Type 3."""
     import matplotlib
 
-    target, content = files.expanded(path), io.BytesIO()
+    target, content = files.expand_home(path), io.BytesIO()
     kind = target.suffix[1:].lower() or "png"
     with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
         figure.savefig(content, format=kind, dpi=150, **options)

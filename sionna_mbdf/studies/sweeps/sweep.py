@@ -16,10 +16,10 @@ from ...layers import checks
 from . import cluster, files, report, reuse, versions
 from .batches import Bench, Setup, Task
 from .replay import Replayer
-from .result import Result, checked_points
+from .result import Result, check_points
 from .stopping import Outcome, Rule
 
-STORE_SECONDS = 1.0
+STORE_SECONDS = 1.0  # How often a running sweep writes its file.
 
 Batches = Generator[tuple[Task, dict[str, Outcome]], None, None]
 
@@ -118,8 +118,8 @@ def sweep(
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
         raise ValueError(f"name must consist of letters, digits and _.+-, got {name!r}")
     rule = Rule(min_errors, max_batches, together, common_draws, target, max_seconds)
-    seed, values = checks.count("seed", seed, least=0), checked_points(points)
-    stated = files.plain("settings", dict(settings or {}))
+    seed, values = checks.count("seed", seed, least=0), check_points(points)
+    stated = files.as_json("settings", dict(settings or {}))
     command = shlex.join(sys.argv) if command is None else str(command)
     worker_timeout = checks.number("worker_timeout", worker_timeout, 0)
     # The sweeps of one comparison share a replayer, so that they replay nothing twice.
@@ -127,11 +127,11 @@ def sweep(
     bench = replayer.bench
     names = list(bench.receivers)
     result = Result(name, command, stated, seed, versions.current(), x_label, values, names, rule)
-    result.receiver_settings = files.plain("receiver_settings", dict(receiver_settings or {}))
+    result.receiver_settings = files.as_json("receiver_settings", dict(receiver_settings or {}))
     for receiver in result.receiver_settings:
         checks.option("each name in receiver_settings", receiver, names)
     if folder is not None:
-        result = reuse.resumed(result, files.expanded(folder), replayer)
+        result = reuse.resume(result, files.expand_home(folder), replayer)
     result._deadline = deadline
     if progress and report.origin(result):
         print(report.origin(result), file=sys.stderr)
@@ -141,8 +141,8 @@ def sweep(
         else:
             source = cluster.batches(result, bench.setup, scheduler, worker_timeout)
         _collect(result, source, replayer, progress)
-    if report.nans(result):
-        warnings.warn(report.nans(result), RuntimeWarning, stacklevel=2)
+    if remark := report.nans(result):
+        warnings.warn(remark, RuntimeWarning, stacklevel=2)
     return result
 
 
@@ -164,8 +164,8 @@ def _collect(result: Result, source: Batches, replayer: Replayer, progress: bool
     with bar, contextlib.closing(source), contextlib.ExitStack() as stack:
         if result.path is not None:
             stack.callback(result._store, result.path, keep_notes=True)
-        for task, found in source:
-            result._add(task.x, task.batch, found, replayer.run)
+        for task, outcomes in source:
+            result._add(task.x, task.batch, outcomes, replayer.run)
             if time.monotonic() < due:
                 continue
             reuse.store(result, replayer)

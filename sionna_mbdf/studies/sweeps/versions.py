@@ -21,7 +21,7 @@ _CODE = files.source_digest(Path(__file__).parents[2])
 def current() -> dict[str, str]:
     """The versions, the package's source, and Sionna's precision and device in this process."""
     framework = keras.backend.backend()
-    found = {
+    by_name = {
         "sionna-mbdf": __version__,
         "code": _CODE,
         "sionna": SIONNA_VERSION,
@@ -34,8 +34,8 @@ def current() -> dict[str, str]:
     }
     for library in ("numpy", "scipy", "numba"):
         with contextlib.suppress(metadata.PackageNotFoundError):
-            found[library] = metadata.version(library)
-    return found
+            by_name[library] = metadata.version(library)
+    return by_name
 
 
 def _device() -> str:

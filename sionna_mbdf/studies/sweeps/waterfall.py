@@ -4,8 +4,12 @@ import functools
 import math
 from collections.abc import Callable
 
-COARSE, FINEST, INSIDE, REACH = 4.0, 0.25, 3, 56.0
-DECADES_PER_STEP, MARGIN = 0.4, 1.5
+COARSE = 4.0  # The first step of the search, in dB.
+FINEST = 0.25  # Its smallest step.
+INSIDE = 3  # How many points should lie inside a waterfall.
+REACH = 56.0  # How far the search goes from its start, in dB.
+DECADES_PER_STEP = 0.4  # How much the error rate may fall between two of the deeper points.
+MARGIN = 1.5  # The deeper points go this many times as far as the slope says they must.
 
 
 def points(rate: Callable[[float], float], start: float, high: float, low: float) -> list[float]:

@@ -79,7 +79,7 @@ class Trainer:
         self._detect = detectors.Detector(choice._replace(options=options), link)
         self._model = self._detector = self._detect.layer
         if not self._detector.trainable_variables:
-            raise ValueError(f"detector must have trainable weights, got {choice.stated()}")
+            raise ValueError(f"detector must have trainable weights, got {choice.to_json()}")
         with seeded(plan.seed, "setup"):  # Sionna's decoder would be slow to learn through
             self._link = Link(dataclasses.replace(link, decoder="layered"))
         self._estimator = Estimator(self._link, choice.csi or link.csi)
@@ -195,8 +195,8 @@ class Trainer:
         for batch in tqdm(range(plan.validation_batches), "judge", disable=not progress):
             # A sweep counts its batches from 0, so it never sees these.
             outcomes = bench.run(Task(plan.x, -1 - batch, list(choices)))
-            for i, (found, _) in enumerate(outcomes.values()):
-                last = found[""]
+            for i, (counters, _) in enumerate(outcomes.values()):
+                last = counters[""]
                 errors[i].append(last.bit_errors if link.code == "none" else last.block_errors)
-                information[i] += found.get("pass 1", last).information / plan.validation_batches
+                information[i] += counters.get("pass 1", last).information / plan.validation_batches
         return errors, information

@@ -25,9 +25,9 @@ def train(
     choice: Choice, link: LinkSettings, plan: Plan, folder: Path, command: str, progress: bool
 ) -> tuple[Path, bool]:
     """The file of the learned weights in `folder`, and whether it was there already."""
-    stated = {"link": link.stated(), "detector": choice.stated(), **plan._asdict()}
-    stated, found = files.plain("options", stated), versions.current()
-    path = folder / f"train-{files.digest([stated, files.decisive(found)])}.json"
+    stated = {"link": link.to_json(), "detector": choice.to_json(), **plan._asdict()}
+    stated, installed = files.as_json("options", stated), versions.current()
+    path = folder / f"train-{files.digest([stated, files.decisive_versions(installed)])}.json"
     if path.exists():
         if files.read(path, "weights", lambda content: content["settings"]) != stated:
             raise ValueError(
@@ -35,7 +35,7 @@ def train(
             )
         return path, True
     weights, record = Trainer(choice, link, plan).run(progress)
-    content = {"command": command, "settings": stated, "versions": found, **weights, **record}
+    content = {"command": command, "settings": stated, "versions": installed, **weights, **record}
     try:
         files.write(path, "weights", content)
     except OSError as error:
@@ -108,7 +108,7 @@ def load(path: Path, link: LinkSettings) -> Choice:
         raise ValueError(
             f"streams must be {streams}, as when {path} was trained, got {link.streams}"
         )
-    stated = files.plain("link", link.stated())
+    stated = files.as_json("link", link.to_json())
     others = [name for name in _MISMATCH if name in trained and trained[name] != stated.get(name)]
     if others:
         differences = ", ".join(f"{name}={trained[name]!r:.40}" for name in others)
@@ -135,7 +135,7 @@ def load_detector(path: files.PathLike, **options: Any) -> Any:
             f"path must be a JSON file of `sionna-mbdf train`, got {path}; Keras's files open "
             "with keras.saving.load_model or a model's load_weights"
         )
-    choice, streams, num_bits, _ = _read(files.expanded(path))
+    choice, streams, num_bits, _ = _read(files.expand_home(path))
     arguments = detectors.link_arguments(streams, num_bits)
     if "constellation" in options:
         arguments |= {"constellation_type": None, "num_bits_per_symbol": None}
