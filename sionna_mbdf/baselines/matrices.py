@@ -1,11 +1,14 @@
 """Small factorisations and candidate lists, in Numba, for one problem at a time."""
 
+import numba
 import numpy as np
 
-from .compiling import jit
-
 Array = np.ndarray
-Tree = tuple[Array, Array, Array, Array]
+Tree = tuple[Array, Array, Array, Array]  # see `triangulate`
+
+# Numba renews a function's cache only when that function's own file changes. So after an edit
+# here, also edit `breadth.py`, `reduction.py` and `tree.py`, or they go on calling the old code.
+jit = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 @jit
@@ -85,10 +88,10 @@ def triangulate(
     path, but gives the triangular factor an MMSE detector's diagonal. Returns the streams by
     level (the root is last), R, the target, and each point's penalty [level,Q] from zero.
     """
-    loaded, pull = gram.copy(), matched.copy()
+    loaded, rhs = gram.copy(), matched.copy()
     for k in range(len(gram)):
         loaded[k, k] += loading[k]
-        pull[k] += loading[k] * mean[k]
+        rhs[k] += loading[k] * mean[k]
     order = v_blast(loaded)
     r = cholesky(loaded, order)
     penalty = np.empty(cost.shape)
@@ -99,7 +102,7 @@ def triangulate(
             least = min(least, penalty[level, q])
         for q in range(len(points)):
             penalty[level, q] -= least
-    return order, r, project(r, pull, order), penalty
+    return order, r, project(r, rhs, order), penalty
 
 
 @jit
