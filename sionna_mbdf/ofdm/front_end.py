@@ -85,19 +85,19 @@ def observe(layout: Layout, inputs: Received, pilots: Tensor | None) -> Observat
     return Observation(y, h, ops.cast(no, WIDE) + variance, power)
 
 
-def _scaled(seen: Observation) -> tuple[Pair, Pair]:
+def _scaled(observed: Observation) -> tuple[Pair, Pair]:
     """y and h at a noise variance of 1. The floor makes a variance of 0 valid."""
-    floored = floored_noise(seen.variance, seen.power * seen.y.re.shape[2])
-    scale = ops.cast(ops.rsqrt(floored), backend.dtype_of(seen.y.re))
-    return seen.y * scale, seen.h * scale
+    floored = floored_noise(observed.variance, observed.power * observed.y.re.shape[2])
+    scale = ops.cast(ops.rsqrt(floored), backend.dtype_of(observed.y.re))
+    return observed.y * scale, observed.h * scale
 
 
-def whitened(seen: Observation, num_own: int) -> tuple[Pair, Pair]:
+def whitened(observed: Observation, num_own: int) -> tuple[Pair, Pair]:
     """y and the own columns of h, in white noise of variance 1.
 
     Each interferer u is whitened away by (I + uuᴴ)^(-1/2) = I − uuᴴ / (r + r²), r² = 1 + |u|².
     """
-    y, h = _scaled(seen)
+    y, h = _scaled(observed)
     dtype = backend.dtype_of(y.re)
     if h.shape[3] == num_own:
         return y, h
@@ -114,16 +114,16 @@ def _as_matrices(x: Tensor) -> Tensor:
     return ops.transpose(x, (0, 1, 4, 5, 2, 3))
 
 
-def _covariance(seen: Observation, num_own: int) -> Tensor:
+def _covariance(observed: Observation, num_own: int) -> Tensor:
     """The noise covariance [b,r,rows,columns,M,M]."""
-    diagonal = _as_matrices(ops.cast(seen.variance, backend.dtype_of(seen.y.re)))
-    s = diagonal * lanes.constant(np.eye(seen.y.re.shape[2]), diagonal, 0)
+    diagonal = _as_matrices(ops.cast(observed.variance, backend.dtype_of(observed.y.re)))
+    s = diagonal * lanes.constant(np.eye(observed.y.re.shape[2]), diagonal, 0)
     s = backend.join(s, ops.zeros_like(s))
-    if seen.covariance is not None:
-        s = s + _as_matrices(seen.covariance)
-    if seen.h.shape[3] == num_own:
+    if observed.covariance is not None:
+        s = s + _as_matrices(observed.covariance)
+    if observed.h.shape[3] == num_own:
         return s
-    u = seen.h[:, :, :, num_own:].map(_as_matrices)
+    u = observed.h[:, :, :, num_own:].map(_as_matrices)
     adjoint = ops.swapaxes(u.conj().to_complex(), -1, -2)
     return u.to_complex() @ adjoint + s
 
@@ -140,19 +140,21 @@ def detect(
 
     With `whiten`, `s` is one identity matrix for the whole grid.
     """
-    seen, num_own = observe(layout, inputs, pilots), layout.num_own
+    observed, num_own = observe(layout, inputs, pilots), layout.num_own
     if whiten:
-        y, h = whitened(seen, num_own)
+        y, h = whitened(observed, num_own)
         s = lanes.constant(np.eye(y.re.shape[2]), inputs.y, 0)
     else:
-        y, h, s = seen.y, seen.h[:, :, :, :num_own], _covariance(seen, num_own)
+        y, h, s = observed.y, observed.h[:, :, :, :num_own], _covariance(observed, num_own)
     if prior is not None:
         index = layout.symbols_of_elements().reshape(-1, *layout.shape, num_own)
         prior = ops.reshape(prior, (-1, prior.shape[1] * prior.shape[2], prior.shape[3]))
         if layout.has_known_streams:
             prior = ops.concatenate([prior, ops.zeros_like(prior[:, :1])], axis=1)
         prior = ops.take(prior, lanes.constant(index, prior, 0, "int32"), axis=1)
-    found = detector(_as_matrices(y.to_complex())[..., 0], _as_matrices(h.to_complex()), s, prior)
+    result = detector(_as_matrices(y.to_complex())[..., 0], _as_matrices(h.to_complex()), s, prior)
     size = len(layout.receivers) * len(layout.symbols) * num_own
-    found = ops.reshape(found, (-1, size, *found.shape[5:]))
-    return ops.take(found, lanes.constant(layout.elements_of_symbols(), found, 0, "int32"), axis=1)
+    result = ops.reshape(result, (-1, size, *result.shape[5:]))
+    return ops.take(
+        result, lanes.constant(layout.elements_of_symbols(), result, 0, "int32"), axis=1
+    )
