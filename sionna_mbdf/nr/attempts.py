@@ -37,7 +37,9 @@ _MISSED = 0.06
 # How many rounds count as the first.
 _FIRST_ROUNDS = 2
 # A block gets no further round if its LLRs carry less than this share of its information bits.
-_HOPELESS = 0.7
+_HOPELESS = 0.9
+# That share after the first round, which leaves more to gain.
+_HOPELESS_AT_FIRST = 0.75
 # The pilots are cleaned of interference if it fills this share of the antennas' dimensions.
 _SOME_INTERFERENCE = 0.01
 # The LLR of a bit whose block has passed its CRC.
@@ -172,15 +174,16 @@ class Attempts:
         is_moving = change > _SETTLED
         if len(self._model.times) > 1:
             is_moving = is_moving & ((change > _MISSED) | (state.num_rounds >= _FIRST_ROUNDS))
-        promising = xp.cast(is_moving, real) * self._has_chance(outcome, llr)
+        least = xp.where(state.num_rounds > 0, _HOPELESS, _HOPELESS_AT_FIRST)
+        promising = xp.cast(is_moving, real) * self._has_chance(outcome, llr, xp.cast(least, real))
         track = self._split_receivers(track)
         return _State(outcome, track, llr, state.prior, promising, state.num_rounds + 1)
 
-    def _has_chance(self, outcome: _Outcome, llr: Array) -> Array:
-        """1 for each slot [B] with a failed block whose LLRs carry nearly enough information."""
+    def _has_chance(self, outcome: _Outcome, llr: Array, least: Array) -> Array:
+        """1 for each slot [B] in which a failed block has the `least` share of its information."""
         xp, chances = library(llr), []
         for code, passed in zip(self._codes, outcome.passed, strict=True):
-            is_near = _information(_codewords(code, llr)) > _HOPELESS * code.rate
+            is_near = _information(_codewords(code, llr)) > least[:, None] * code.rate
             chances.append(xp.cast(is_near, real_dtype(llr)) * (1 - passed))
         return xp.max(xp.concatenate(chances, axis=1), axis=1)
 

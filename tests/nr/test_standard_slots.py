@@ -101,6 +101,13 @@ def test_a_slot_of_the_standard_decodes(options, symbols, size, order, rate):
     assert to_numpy(passed).all()
 
 
+def test_a_scrambling_identity_replaces_the_cell_identity():
+    config = grant(start=0, slot=0)
+    config.tb.n_id = 77
+    x, bits = map(to_numpy, PUSCHTransmitter(config)(1))
+    assert_array_equal(to_numpy(PUSCHReceiver(config)(received(x[0, 0], 1e-3))), bits)
+
+
 def test_users_with_different_grants_are_saved_and_give_a_list(tmp_path):
     configs = [grant(), grant((2,), mcs=2)]
     users = sent(configs[0], [2], 1032, 4, 553), sent(configs[1], [2], 176, 2, 193)
