@@ -22,6 +22,7 @@ from support import (
 
 import sionna_mbdf as mbdf
 from sionna_mbdf import MBDFDetector, backend
+from sionna_mbdf.mbdf import equations
 
 EVMS = np.array([0.035, 0.08, 0.125, 0.175])
 
@@ -135,6 +136,17 @@ def test_the_gradient_of_a_beta_per_stream_is_its_difference_quotient(engine, ro
         ends.append(to_numpy(loss()))
     assert np.all(found != 0)
     assert np.sum(found * step) == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+
+
+def test_distortion_counts_as_noise_only_if_the_own_and_the_common_beta_are_near_one():
+    beta, common = tensor([0.95, 0.95, 0.95, 0.8]), tensor([0.9, 0.86, 0.8, 0.95])
+    assert_allclose(to_numpy(equations.noise_share(beta, common)), [0.95, 0.475, 0, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("bad", [-0.1, 1.1, np.nan])
+def test_one_entry_outside_the_range_is_refused(bad):
+    with pytest.raises(ValueError, match=r"beta must lie in \[0, 1\]"):
+        MBDFDetector("bit", "app", 2, "qam", 2, beta=[[0.9, bad]])
 
 
 def test_the_shapes_of_beta():
