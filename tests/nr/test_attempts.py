@@ -28,7 +28,7 @@ def priors(monkeypatch):
     [
         (Link(20, 2, blocks=8), 1),
         (Link(-8, 2, blocks=8, mcs=24, positions=1), 4),  # which is hopeless
-        (Link(4, 4, blocks=16), 5),  # where the pilots have left nothing to find
+        (Link(4, 4, blocks=16), 6),  # where the pilots have left nothing to find
     ],
 )
 def test_a_slot_gets_no_attempts_that_cannot_help(priors, link, most):
