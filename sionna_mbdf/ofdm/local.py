@@ -36,7 +36,7 @@ class Bank(NamedTuple):
 
     inputs: np.ndarray  # [J,3·chunk] the pilots that each chunk reads
     miss_taps: np.ndarray  # [J,3·chunk,H·chunk] for a pilot less its prediction from the others
-    taps: np.ndarray  # [J,3·chunk,H·3·chunk] for the value, slope and curvature
+    taps: np.ndarray  # [J,3·chunk,H·kinds·chunk] for the value and, with steps, slope and curvature
     leverage: np.ndarray  # [H,n] the weight of a pilot in its own value
     neighbours: np.ndarray  # [J,3·chunk,chunk] the mean over a neighbourhood
 
@@ -90,7 +90,7 @@ def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     return Bank(
         inputs,
         by_chunk(((lag == 0) - predicting).transpose(1, 3, 0, 2)),
-        by_chunk(taps.transpose(1, 4, 0, 3, 2)),
+        by_chunk(taps[..., : 3 if with_steps else 1, :].transpose(1, 4, 0, 3, 2)),
         leverage[:, kind].reshape(len(windows), -1)[:, :count],
         by_chunk((near / near.sum(-1, keepdims=True)).swapaxes(1, 2)),
     )
@@ -164,6 +164,25 @@ def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
     return phasor(turns * (2 * np.pi))[:, :, None, None]
 
 
+def _polynomials(filters: Bank, fit: Fit, scale: Array) -> list[Array]:
+    """The value, slope and curvature [B,K,M,P,n] at each pilot, times `scale`."""
+    xp, count = library(scale), fit.miss.shape[-1]
+    kinds = filters.taps.shape[2] // filters.miss_taps.shape[2]
+    outputs = fit.chunks @ xp.constant(filters.taps, scale)
+    terms = times(_over_windows(outputs, fit.weights, fit.miss.shape, kinds), scale[..., None])
+    if kinds == 3:
+        return [terms[:, :, :, :, i] for i in range(3)]
+    # Without steps, the parabola through three neighbouring values serves as well.
+    value = terms[:, :, :, :, 0]
+    if count < 3:
+        return [value, 0 * value, 0 * value]
+    steps = value[..., 1:] - value[..., :-1]
+    bends = (steps[..., 1:] - steps[..., :-1]) * 0.5
+    curvature = xp.concatenate([bends[..., :1], bends, bends[..., -1:]], -1)
+    first_slope = steps[..., :1] - bends[..., :1]
+    return [value, xp.concatenate([first_slope, steps + curvature[..., 1:]], -1), curvature]
+
+
 def estimate(
     combs: Combs, t: Tables, filters: Bank, fit: Fit, error: Array, scale: Array
 ) -> tuple[Separable, Separable]:
@@ -173,9 +192,7 @@ def estimate(
     pilots times `scale` [B,1,M,1,1], to which `error` refers too.
     """
     xp, spacing, real = library(error), combs.spacing, real_dtype(fit.miss)
-    outputs = fit.chunks @ xp.constant(filters.taps, error)
-    polynomials = times(_over_windows(outputs, fit.weights, fit.miss.shape, 3), scale[..., None])
-    value, slope, curvature = (polynomials[:, :, :, :, i] for i in range(3))
+    value, slope, curvature = _polynomials(filters, fit, scale)
     if (distance := np.ptp(combs.carriers[0, 0])) > 0:
         # A cover code leaves half of the other stream's change between its two subcarriers.
         ramp = _ramp(fit.delay, combs.centres, value)
