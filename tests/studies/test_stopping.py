@@ -60,7 +60,7 @@ def test_a_point_far_below_the_target_ends_once_that_is_sure(run):
 def test_a_slow_receiver_stops_after_its_time_and_holds_up_no_other(run):
     result, counted = run([1, 3.9, 4], {"slow": 1, "fast": 0.125}, max_seconds=31)
     assert counted == {"slow": [1, 15, 15], "fast": [1, 80, 100]}
-    assert "each: slow." in report.late(result) and result.complete
+    assert "run: slow." in report.late(result) and result.complete
     assert run([4], {"slow": 1, "fast": 0.125}, max_seconds=31, together=True)[1]["fast"] == [31]
     assert run([1, 4, 5], {"slow": 9}, max_seconds=1)[1] == {"slow": [1, 1, 1]}
 
