@@ -125,6 +125,18 @@ def test_the_summary_names_an_error_floor(rates, floor):
     assert said == ([f"a has an error floor, at a BLER of about {floor:g}."] if floor else [])
 
 
+def test_no_points_are_added_along_a_floor():
+    grid = [4.0 * i for i in range(12)]
+    assert waterfall.deeper(grid, lambda x: 10 ** (-x / 10), 1e-6)
+    assert not waterfall.deeper(grid, lambda x: 10 ** (-x / 10) + 1e-3, 1e-6)
+
+
+def test_a_figure_without_errors_keeps_its_axes():
+    ax = plot(result_of(["a"], [40]), "bler")
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.8 and ax.get_ylim()[0] > 0
+
+
 def looks(names, **options):
     ax = plot(result_of(names), **options)
     lines = {c.get_label(): c.lines[0] for c in ax.containers}

@@ -73,13 +73,14 @@ def plot(
         if counter.startswith(goodput.USER):  # a thin line beside that of all users
             spans, style = None, style | {"lw": 0.8, "markersize": 3, "markerfacecolor": "white"}
         line = ax.errorbar(xs, y, spans, label=styles.literal(label), **style)[0]
-        line.set_clip_on(False)  # or a rate of 1 would show half of its marker
+        line.set(clip_on=False, in_layout=False)  # or a rate of 1 would show half of its marker
     if is_rate and lowest < math.inf:
         ax.set_yscale("log")
         bottom, top = ax.get_ylim()
         # The interval of a single error reaches two decades lower.
         ax.set_ylim(min(max(bottom, lowest / 3), top / 12, 0.09), min(top, 1))
     elif is_rate:
+        ax.set(yscale="log", ylim=(1e-3, 1))
         ax.text(0.5, 0.5, "no errors counted", ha="center", transform=ax.transAxes)
     ax.update_datalim([(x, 1) for x in result.points], updatey=False)
     ax.autoscale_view(scaley=False)

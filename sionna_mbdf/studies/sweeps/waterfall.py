@@ -10,6 +10,7 @@ INSIDE = 3  # How many points should lie inside a waterfall.
 REACH = 56.0  # How far the search goes from its start, in dB.
 DECADES_PER_STEP = 0.4  # How much the error rate may fall between two of the deeper points.
 MARGIN = 1.5  # The deeper points go this many times as far as the slope says they must.
+FLOOR = 0.7  # A rate that keeps this share over two coarse steps has reached its floor.
 
 
 def points(rate: Callable[[float], float], start: float, high: float, low: float) -> list[float]:
@@ -47,7 +48,8 @@ def deeper(grid: list[float], rate: Callable[[float], float], target: float) -> 
     if len(counted) < 2 or counted[-1][1] <= target:
         return []
     (first, a), (last, b) = counted[(len(counted) - 1) // 2], counted[-1]
-    if a < 2 * b:  # a floor
+    before = [earlier for x, earlier in counted if x <= last - 2 * COARSE]
+    if a < 2 * b or (before and b > FLOOR * before[-1]):
         return []
     db_per_decade, step = (last - first) / math.log10(a / b), grid[-1] - grid[-2]
     while step > max(db_per_decade * DECADES_PER_STEP, FINEST):
@@ -59,4 +61,4 @@ def deeper(grid: list[float], rate: Callable[[float], float], target: float) -> 
 def _on_floor(rate: Callable[[float], float], first: float, x: float, high: float) -> bool:
     """Whether the rate has begun to fall, and has then hardly moved for two steps."""
     before = x - 2 * COARSE
-    return before >= first and rate(before) < high and rate(x) > 0.7 * rate(before)
+    return before >= first and rate(before) < high and rate(x) > FLOOR * rate(before)
