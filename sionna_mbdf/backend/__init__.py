@@ -48,6 +48,8 @@ scope = tensors.scope
 
 available_devices = devices.available_devices
 current_device = devices.current_device
+on_gpu = devices.on_gpu
+on_cpu = devices.on_cpu
 index_dtype = devices.index_dtype
 building_on = devices.building_on
 
@@ -65,6 +67,7 @@ scan = loops.scan
 scan_recomputed = loops.scan_recomputed
 map_tiles = loops.map_tiles
 tile_scale = loops.tile_scale
+keeps_all_tiles = loops.keeps_all_tiles
 
 recomputed = gradients.recomputed
 constrain = gradients.constrain

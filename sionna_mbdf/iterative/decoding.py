@@ -7,6 +7,7 @@ from typing import Any
 from keras import ops
 from sionna.phy.fec.conv import BCJRDecoder, ViterbiDecoder
 
+from .. import backend
 from ..backend import Tensor
 from ..fec.bcjr import SISOConvDecoder
 from ..fec.tensor import trellis
@@ -90,4 +91,4 @@ class Convolutional(DecoderAdapter):
         """Decode afresh: the trellis has no state to keep."""
         found = self.block(llr)
         info, extrinsic = found if self.iterates else (found, ops.zeros_like(llr))
-        return info, extrinsic, state
+        return backend.follow(info, llr), backend.follow(extrinsic, llr), state

@@ -101,6 +101,7 @@ class DetectorAdapter:
         # trainable, and foreign code may read anything.
         known = isinstance(inner, Detector) or type(inner) in _SIONNAS
         self.engine = inner.engine if isinstance(inner, MBDFDetector) else "tensor"
+        self.has_kernel = isinstance(detector, Layer) and hasattr(inner, "engine")
         # Whether it is known to take any part of a batch, an empty one too.
         self.skips_frames = isinstance(detector, Layer) and options.is_ours(function)
         kinds = keras.tree.flatten(own.get("constellation_type"))

@@ -19,6 +19,11 @@ from .schedule import Schedule
 _MOST_UNROLLED = 8
 
 
+def _is_on_host(x: Tensor) -> bool:
+    """Whether kernels can run on `x` without a copy."""
+    return not (backend.on_gpu(x) or backend.host_obstacle(x))
+
+
 class Loop:
     """The state is the detector's prior, followed by what each decoder keeps.
 
@@ -57,7 +62,7 @@ class Loop:
         able = plan.detector.skips_frames and len(prior.shape) > 3 and 0 not in prior.shape
         if not able or any(x is None for x in flags):
             return None
-        if prior.shape[0] == 1 or backend.under_xla() or backend.host_obstacle(prior):
+        if prior.shape[0] == 1 or backend.under_xla() or not _is_on_host(prior):
             return None
         count = ops.shape(prior)[0]
         flags = [ops.reshape(x, (count, ops.size(x) // ops.maximum(count, 1))) for x in flags]
@@ -104,7 +109,7 @@ class Loop:
         plan, options = self._plan, self._plan.options
         decoders = (getattr(x.decoder.block, "engine", options["engine"]) for x in plan.mappings)
         native = "tensor" not in (plan.detector.engine, *decoders)
-        return native and options["num_iter"] <= _MOST_UNROLLED and not backend.host_obstacle(like)
+        return native and options["num_iter"] <= _MOST_UNROLLED and _is_on_host(like)
 
     def run(self, inputs: Sequence[Tensor], weights: Sequence[keras.Variable]) -> Tensor:
         """The outputs of all iterations, along a new first axis."""

@@ -9,6 +9,7 @@ import keras
 from .. import backend
 from ..backend import Tensor
 from ..layers import checks
+from ..layers import engine as engines
 from ..layers.base import Layer, is_symbolic, register
 from ..ofdm.shapes import is_covariance
 from . import decoders, detectors, saved_blocks
@@ -278,6 +279,26 @@ class IterativeReceiver(Layer):
 
     def call(self, inputs: Sequence[Tensor], rv: Any = None) -> Any:
         """Detect and decode; the class docstring gives the shapes."""
+        if backend.on_gpu(inputs[0]) and self._runs_only_kernels(inputs[0]):
+            # One copy each way, in place of one around each kernel of each iteration.
+            return backend.on_cpu(lambda moved: self._iterate(moved, rv), inputs)
+        return self._iterate(inputs, rv)
+
+    def _runs_only_kernels(self, like: Tensor) -> bool:
+        """Whether all parts run natively. Sionna's other blocks and the user's stay on the GPU."""
+        plan = self._plan
+        decoders = [mapping.decoder for mapping in plan.mappings]
+        choices = [getattr(x.block, "engine", self.engine) for x in decoders]
+        interleavers = keras.tree.flatten(self.interleaver)
+        return (
+            plan.detector.has_kernel
+            and self.detector._can_leave_the_gpu()
+            and all(x.iterates and x.self_contained for x in decoders)
+            and all(engines.use_native(x, like) for x in choices)
+            and not any(map(callable, interleavers))
+        )
+
+    def _iterate(self, inputs: Sequence[Tensor], rv: Any) -> Any:
         with backend.scope(inputs[0]):
             inputs = [backend.follow(x, inputs[0]) for x in inputs]
             plan, shapes = self._plan.with_versions(rv), self._output_shapes(inputs, rv)

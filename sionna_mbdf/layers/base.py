@@ -121,6 +121,15 @@ class Layer(backend.BaseLayer):
     def _reads_only_its_own(self) -> bool:
         return not self._guard.has_foreign_parts
 
+    def _can_leave_the_gpu(self) -> bool:
+        """Whether a caller may move the inputs to the CPU, since no part is meant for the GPU."""
+        return (
+            self._pinned_device in (None, "cpu")
+            and self._reads_only_its_own()
+            and not self._prefers_tensors()
+            and all(isinstance(x, Layer) and x._can_leave_the_gpu() for x in self._inner_layers())
+        )
+
     def _is_real(self, name: str, value: Any) -> bool:
         return name in self._real_inputs
 

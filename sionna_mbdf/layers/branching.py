@@ -119,7 +119,7 @@ class BranchingDetector(ChannelDetector):
                 f"num_branches={self.num_branches}, got {list(shape)}"
             )
         order = backend.follow(order[..., : self.num_branches, :], h)
-        if self._has_own_ordering or backend.host_obstacle(order):
+        if self._has_own_ordering or backend.on_gpu(order) or backend.host_obstacle(order):
             return order
         outputs = [(ops.shape(order), "int32")]
         return backend.on_host(_copy_permutations, [order], outputs, lambda x: [x])[0]

@@ -70,7 +70,7 @@ class DetectorCall(abc.ABC):
 
     def run(self, engine: str, *inputs: Tensor) -> Tensor:
         """The output of the engine that serves these inputs."""
-        if not engines.use_native(engine, inputs[0]):
+        if not engines.use_native(engine, inputs[0], num_antennas=inputs[0].shape[-1]):
             return self.on_tensors(inputs, self.tensors)
         bare, count, num_streams = self.but(tensors=[]), len(inputs), inputs[1].shape[-1]
 

@@ -79,7 +79,8 @@ def detect(
     low_rank = task.layout.has_low_rank_noise(num_antennas)
     if shapes.is_covariance(given[3]):
         return _on_tensors(detector, task, given, pilots, prior, whiten=False)
-    if low_rank and is_plain(detector) and engine.use_native(detector.engine, given[0]):
+    has_kernel = low_rank and is_plain(detector)
+    if has_kernel and engine.use_native(detector.engine, given[0], num_antennas=num_antennas):
         prepared = detector._prepared(num_antennas, prior is not None, given[0])
         return _natively(prepared, task, given, pilots, prior)
     # A user's own ordering is promised h and s as they are, and may depend on more than HᴴS⁻¹H.

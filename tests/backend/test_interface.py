@@ -17,7 +17,7 @@ OUTSIDE = {
 }
 STANDARD_LIBRARY = {
     *("_replace", "_asdict", "_fields", "_make"),
-    *("_negative_number_matcher", "_exit", "_current_frames"),
+    *("_negative_number_matcher", "_exit"),
 }
 
 

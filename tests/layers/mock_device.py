@@ -16,6 +16,7 @@ aten = torch.ops.aten
 NAME = os.environ["MOCK_DEVICE"]
 DEVICE = f"{NAME}:0"
 copies = collections.Counter()  # between the host and the device, by the line that made them
+operations = collections.Counter()  # all that touch the device, with copies and views, by name
 
 _TAKE_HOST_INDICES = aten.index.Tensor, aten.index_put.default, aten._index_put_impl_.default
 _FACTORIES = aten.empty.memory_format, aten.empty_strided.default, aten.eye.default, aten.eye.m
@@ -50,6 +51,7 @@ class OnDevice(torch.Tensor):
         tensors = [x for x in tree.tree_leaves((args, kwargs)) if torch.is_tensor(x)]
         if operation is aten.copy_.default:
             return _copy(args[1], args[0])
+        operations[str(operation)] += 1
         mixed = any(x.is_cpu and x.ndim for x in tensors)
         if mixed and not (operation in _TAKE_HOST_INDICES and isinstance(args[0], cls)):
             raise RuntimeError(f"{operation} got tensors on {DEVICE} and on the CPU")
@@ -77,6 +79,7 @@ def _count():
 
 
 def _copy(source, target, non_blocking=False):
+    operations["copy"] += 1
     if source.is_cpu != target.is_cpu:
         _count()
     _host(target).copy_(_host(source))
@@ -84,9 +87,11 @@ def _copy(source, target, non_blocking=False):
 
 
 def _making(operation):
-    return lambda *args, **kwargs: OnDevice(
-        operation(*args, **kwargs | {"device": "cpu", "pin_memory": False})
-    )
+    def make(*args, **kwargs):
+        operations[str(operation)] += 1
+        return OnDevice(operation(*args, **kwargs | {"device": "cpu", "pin_memory": False}))
+
+    return make
 
 
 _setup_privateuseone_for_python_backend(NAME)

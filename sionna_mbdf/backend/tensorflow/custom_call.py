@@ -14,6 +14,7 @@ from .. import private
 from ..common import NativeFn, Tensor, TensorFn, Tensors
 from . import export, xla_ffi
 
+# The only way to put a custom call into an XLA program, which would need the tensor engine without.
 _CALL_MODULE = "tensorflow.compiler.tf2xla.python.xla", "call_module"
 
 
@@ -57,6 +58,7 @@ def call(
     inner = program.get_concrete_function(*specs)
 
     def on_host(*args: Tensor) -> list[Tensor]:
+        # Beside a GPU, TensorFlow copies the arguments to the host and the results back.
         with tf.device("CPU:0"):
             return inner(*args)
 

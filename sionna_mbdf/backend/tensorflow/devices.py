@@ -1,11 +1,13 @@
 """Devices, under the names that Sionna 2 gives them."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from .. import private
+from ..common import Tensor, Tensors
 from .compilers import under_xla
 
 
@@ -15,14 +17,29 @@ def available_devices() -> list[str]:
 
 
 def current_device() -> str:
-    """Where a layer that is built now has its weights."""
+    """Where operations run now, and where a layer that is built now has its weights."""
     if not tf.config.get_visible_devices("GPU"):
         return "cpu"
-    context = private.find("tensorflow.python.eager.context", "context")
-    # A graph knows of the `tf.device` inside its function, but not of one around the call.
-    name = "" if tf.executing_eagerly() else tf.constant(0).device
-    spec = tf.DeviceSpec.from_string(name or (context().device_name if context else ""))
+    # XLA compiles a whole function for one device, and ignores any `tf.device` inside it.
+    inside = "" if tf.executing_eagerly() or under_xla() else tf.constant(0).device
+    # Only a private name tells the `tf.device` around a call. Without it, XLA would be given a
+    # CPU kernel for a GPU, or the tensor engine for a CPU.
+    around = private.need("tensorflow.python.eager.context", "context", "beside a GPU")()
+    spec = tf.DeviceSpec.from_string(inside or around.device_name)
     return "cpu" if spec.device_type == "CPU" else f"cuda:{spec.device_index or 0}"
+
+
+def on_gpu(reference: Tensor) -> bool:
+    """Whether operations on `reference` run off the CPU. TensorFlow moves tensors to them."""
+    return current_device() != "cpu"
+
+
+def on_cpu(function: Callable[[Tensors], Any], inputs: Tensors) -> Any:
+    """Run `function(inputs)` on the CPU, and bring its results to the first input's device."""
+    with tf.device("CPU:0"):
+        results = function([tf.identity(x) for x in inputs])
+    with tf.device(inputs[0].device):
+        return tf.nest.map_structure(tf.identity, results)
 
 
 def index_dtype() -> str:

@@ -52,18 +52,22 @@ def _allowed_threads() -> int:
 
 def host_obstacle(reference: Tensor) -> Obstacle | None:
     """What keeps `on_host` from serving a call on tensors like `reference`, if anything does."""
-    device = reference.device
     if tf.executing_eagerly():
-        return None if "CPU" in device else Obstacle(f"the input is on {device}, not on the CPU")
+        return None
     if export.exporting():
         return Obstacle("a SavedModel must load without this package")
-    if current_device() != "cpu":
-        return Obstacle("this graph may run on a GPU; build the layer with device='cpu'")
     return _xla_obstacle()
 
 
 def _xla_obstacle() -> Obstacle | None:
-    if not under_xla() or custom_call.available():
+    if not under_xla():
+        return None
+    if current_device() != "cpu":
+        return Obstacle(
+            "XLA cannot call host code on a GPU, so use jit_compile=False, or call the compiled "
+            "function under tf.device('CPU')"
+        )
+    if custom_call.available():
         return None
     return Obstacle(
         f"XLA cannot call host code on this build of TensorFlow {tf.__version__} (it can on "
@@ -83,7 +87,8 @@ def on_host(
 
     The arrays are C-contiguous and valid during the call only. `native_fn` must leave the inputs
     alone and write every element of the outputs, and may be called from any thread. It is not
-    called if all outputs are empty.
+    called if all outputs are empty. Inputs on a GPU are copied to the host, and the outputs and
+    gradients are copied back to the device of the first input.
 
     `tensor_fn(*inputs)` returns the same list from tensor operations, and reads no variable. It
     runs only for a gradient or an export. Without it the outputs are constants to a gradient, and
@@ -122,13 +127,20 @@ def _size(n: Tensor) -> Tensor:
 
 
 def _recording() -> bool:
-    """Whether a tape or a forward accumulator is active."""
+    """Whether a tape or a forward accumulator is active.
+
+    The private name saves an eager call the work of a gradient, which takes as long as detecting
+    a small batch.
+    """
     recording = private.find("tensorflow.python.eager.record", "could_possibly_record")
     return recording is None or recording()
 
 
 def _has_tangents(inputs: Tensors) -> bool:
-    """Whether a forward accumulator watches, which cannot see through a custom gradient's tape."""
+    """Whether forward-mode differentiation follows one of the `inputs`.
+
+    Only a private name tells. Forward mode would get wrong derivatives from a custom gradient.
+    """
     pack = private.find("tensorflow.python.eager.forwardprop_util", "pack_tangents")
     return pack is None or bool(pack(inputs).tangents)
 
@@ -143,7 +155,10 @@ def _eagerly(native_fn: NativeFn, outputs: Sequence[Output], *inputs: Tensor) ->
     arrays = [_empty([int(n) for n in shape], dtype) for shape, dtype in outputs]
     if any(x.size for x in arrays):
         native_fn(*map(np.asarray, inputs), *arrays)
-    return [_adopt(x) for x in arrays]
+    if inputs[0].device.endswith("CPU:0"):
+        return [_adopt(x) for x in arrays]
+    with tf.device(inputs[0].device):
+        return [tf.identity(tf.constant(x)) for x in arrays]
 
 
 def _adopt(array: np.ndarray) -> Tensor:
@@ -164,8 +179,6 @@ def _in_graph(
 
     if obstacle := _xla_obstacle():
         raise ValueError(obstacle.reason)
-    if under_xla() and current_device() != "cpu":
-        raise ValueError("XLA can call host code only on the CPU; use tf.device('CPU')")
     return custom_call.call(guarded, inputs, output_specs, tensor_fn)
 
 
@@ -177,8 +190,9 @@ def _differentiable(
 ) -> list[Tensor]:
     """Call `forward(*inputs)`, with a gradient.
 
-    A tape tells which inputs it watches, and only theirs are computed. The gradient of a graph
-    cannot, so it has those of all inputs.
+    A tape's private interface tells which inputs it watches, and only their gradients are
+    computed. `tf.custom_gradient` would ask for all, which makes training a few weights much
+    slower. It serves only where a whole graph is differentiated.
     """
     compiled, smooth = under_xla(), [is_smooth(x) for x in inputs]
     is_watched, stop_recording, record = (

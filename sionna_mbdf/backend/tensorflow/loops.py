@@ -25,6 +25,11 @@ def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     return 1 if under_xla() else 16
 
 
+def keeps_all_tiles() -> bool:
+    """Whether `map_tiles` would now keep every intermediate result for a gradient."""
+    return False
+
+
 def if_any(flags: Tensor, work: Callable[[], Any], otherwise: Any) -> Any:
     """`work()` if any of the `flags` holds. It must also be right where none does."""
     return tf.cond(tf.reduce_any(flags), work, lambda: otherwise)

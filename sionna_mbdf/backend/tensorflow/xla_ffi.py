@@ -22,7 +22,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ... import _interrupts
 from ..common import NativeFn
 
 TESTED = ("2.20", "2.21", "2.22")
@@ -46,7 +45,6 @@ TYPES = {
 }
 _DTYPES = {code: np.dtype(name) for name, (code, _) in TYPES.items()}
 _CANCELLED, _UNKNOWN = 1, 2
-_RUNS_GRAPHS = "quick_execute"  # the function of TensorFlow in which a graph's caller waits
 _HEAD: list[Any] = [("struct_size", c_size_t), ("extension", c_void_p)]
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 
@@ -262,8 +260,7 @@ class _Handler:
                 token, *inputs = frame.inputs.views()
                 if (callback := _callbacks.get(int(token))) is None:
                     raise LookupError("this graph holds host code of another process")
-                with _interrupts.relayed(_RUNS_GRAPHS):
-                    callback.native_fn(*inputs, *frame.outputs.views())
+                callback.native_fn(*inputs, *frame.outputs.views())
         except Exception as error:
             text = f"{type(error).__name__}: {error}".encode(errors="replace")
             failure = _NewError(ctypes.sizeof(_NewError), None, text, _UNKNOWN)

@@ -1,12 +1,14 @@
 """Devices. Sionna decides, since Keras would take Apple's GPU, which has no float64."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import keras
 from sionna.phy import config
 
 from .. import private
+from ..common import Tensor, Tensors
 
 
 def available_devices() -> list[str]:
@@ -14,8 +16,21 @@ def available_devices() -> list[str]:
 
 
 def current_device() -> str:
-    attribute = private.find("keras.src.backend.common.global_state", "get_global_attribute")
-    return str((attribute and attribute("torch_device")) or config.device)  # of `keras.device`
+    # Only a private name tells the `keras.device` in force. Without it, the parts of a layer that
+    # was given a device would have their weights on another.
+    attribute = private.need(
+        "keras.src.backend.common.global_state", "get_global_attribute", "to place weights"
+    )
+    return str(attribute("torch_device") or config.device)
+
+
+def on_gpu(reference: Tensor) -> bool:
+    return not (reference.is_cpu or reference.is_meta)
+
+
+def on_cpu(function: Callable[[Tensors], Any], inputs: Tensors) -> Any:
+    results = function([x.cpu() for x in inputs])
+    return keras.tree.map_structure(lambda x: x.to(inputs[0].device), results)
 
 
 def index_dtype() -> str:

@@ -32,8 +32,8 @@ def num_threads() -> int:
 
 
 def host_obstacle(reference: Tensor) -> Obstacle | None:
-    if not reference.is_cpu:
-        return Obstacle(f"the input is on {reference.device}, not on the CPU")
+    if reference.is_meta:
+        return Obstacle("a tensor on the meta device has no values")
     if is_observed():
         return Obstacle("torch.func, torch.export and tracing need tensor operations")
     return None
@@ -58,8 +58,6 @@ def on_host(
 
 
 def _has_tangents(inputs: Tensors) -> bool:
-    if getattr(forward_ad, "_current_level", 0) < 0:
-        return False
     return any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
 
 
@@ -69,6 +67,7 @@ def _array(x: Tensor) -> np.ndarray:
 
 
 def _run(native_fn: NativeFn, inputs: Tensors, outputs: Sequence[Output]) -> list[Tensor]:
+    # Copies from and to a GPU block, and are queued on its current stream, so they need no event.
     first = inputs[0]
     results = [
         torch.empty(

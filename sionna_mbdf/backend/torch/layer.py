@@ -66,14 +66,14 @@ class BaseLayer(KerasLayer):
     def _options_changed(self) -> None:
         self._handle = operator.Handle(self)
 
-    def _fits_an_operator(self) -> bool:
+    def _fits_an_operator(self, device: str) -> bool:
         """Dynamo reads this method, and compiles again if its result may have changed."""
         layers = [x for x in self.modules() if isinstance(x, BaseLayer)]
         return not any(
             x._forward_hooks
             or x._forward_pre_hooks
             or x._prefers_tensors()
-            or x._pinned_device not in (None, "cpu")
+            or x._pinned_device not in (None, device)
             for x in layers
         ) and all(x._reads_only_its_own() or not torch.is_grad_enabled() for x in layers)
 

@@ -16,6 +16,10 @@ def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     return 2 if compiled else 32
 
 
+def keeps_all_tiles() -> bool:
+    return torch.is_grad_enabled()
+
+
 def if_any(flags: Tensor, work: Callable[[], Any], otherwise: Any) -> Any:
     return work() if is_observed() or flags.is_meta or flags.any() else otherwise
 

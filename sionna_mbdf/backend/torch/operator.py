@@ -1,7 +1,7 @@
 """A whole layer as one operator in a graph of `torch.compile`, so that the graph need not break.
 
-The operator runs the layer eagerly, and its gradient records it again. So it serves only where
-that loses nothing: on a CPU, for a layer that reads no tensor beyond its inputs and parameters.
+The operator runs the layer eagerly, and its gradient runs it again under autograd. So it serves
+only a layer that runs natively, and reads no tensor besides its inputs and parameters.
 """
 
 import contextlib
@@ -20,6 +20,9 @@ from ..common import Tensor, dtype_of, tracing
 from .compilers import fixed_sizes, is_transformed, unconverted
 
 T = TypeVar("T")
+
+# A CUDA graph would replay the copies to and from the host, but not the kernel between them.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 _numbers = itertools.count()
 _methods: dict[str, Callable[..., Any]] = {}
@@ -141,7 +144,7 @@ def _live(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
     return live
 
 
-@torch.library.custom_op("sionna_mbdf::layer", mutates_args=())
+@torch.library.custom_op("sionna_mbdf::layer", mutates_args=(), tags=_TAGS)
 def _layer(
     plan: str,
     inputs: list[torch.Tensor],
@@ -166,7 +169,7 @@ def _(plan: str, inputs: Any, weights: Any, sizes: Any, outputs: str) -> list[Te
     ]
 
 
-@torch.library.custom_op("sionna_mbdf::layer_gradient", mutates_args=())
+@torch.library.custom_op("sionna_mbdf::layer_gradient", mutates_args=(), tags=_TAGS)
 def _gradient(
     plan: str,
     inputs: list[torch.Tensor],
@@ -251,10 +254,25 @@ def _as_operator(name: str, method: str, args: Any, kwargs: Any, weights: list[T
     return keras.tree.pack_sequence_as(specs, results)
 
 
-def _on_cpu(x: Any) -> bool:
+def _devices(x: Any) -> list[str | None]:
+    """The device of each tensor in nested lists, and `None` for what an operator cannot take."""
     if isinstance(x, (list, tuple)):
-        return all(_on_cpu(item) for item in x)
-    return x is None or isinstance(x, (int, float)) or (isinstance(x, torch.Tensor) and x.is_cpu)
+        return [device for item in x for device in _devices(item)]
+    if x is None or isinstance(x, (int, float)):
+        return []
+    return [str(x.device) if isinstance(x, torch.Tensor) else None]
+
+
+def _fits(layer: Any, inputs: Any) -> bool:
+    """Whether the call can be an operator, whose outputs are on the device of all its inputs."""
+    devices = _devices(inputs) or ["cpu"]
+    device = devices[0]
+    return (
+        device is not None
+        and all(other == device for other in devices)
+        and "mps" not in device  # from which the layers move to the CPU
+        and layer._fits_an_operator(device)
+    )
 
 
 def _tensors(x: Any) -> Any:
@@ -279,8 +297,7 @@ def layer_call(method: Callable[..., Any]) -> Callable[..., Any]:
             torch.compiler.is_dynamo_compiling()
             and not torch.compiler.is_exporting()
             and not is_transformed()
-            and _on_cpu([args, list(named.values())])
-            and layer._fits_an_operator()
+            and _fits(layer, [args, list(named.values())])
         ):
             named = {name: _tensors(x) for name, x in named.items()}
             return _as_operator(

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from ... import _interrupts
+_POLL_SECONDS = 0.1  # Windows lets Ctrl-C end a wait only once its timeout has passed
 
 
 class _Offer:
@@ -101,11 +101,11 @@ def _on_openmp(job: Callable[[], None], num_threads: int) -> None:
 def together(job: Callable[[], None], num_threads: int, stop: Callable[[], None] | None) -> None:
     """Run `job` on up to `num_threads` threads. One run must be able to do it all.
 
-    Python handles Ctrl-C only between calls. So if `stop` can end the job early, a thread that
-    would get it leaves the job to the helpers and waits.
+    Python handles Ctrl-C only between calls. So if `stop` can end the job early, the main thread
+    leaves the job to the helpers and waits.
     """
     is_main = threading.current_thread() is threading.main_thread()
-    waits = stop is not None and _interrupts.reach_this_thread()
+    waits = is_main and stop is not None
     if is_main and not waits and num_threads > 1 and not _helpers.is_forked and _openmp():
         return _on_openmp(job, num_threads)
     offers = [_Offer(job) for _ in range(num_threads - (not waits))]
@@ -114,7 +114,8 @@ def together(job: Callable[[], None], num_threads: int, stop: Callable[[], None]
         for offer in offers:
             _helpers.offers.put(offer)
         if waits:
-            _interrupts.wait(offers[0].done)
+            while not offers[0].done.wait(_POLL_SECONDS):
+                pass
         else:
             job()
     except BaseException:
