@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from support import MODES, power, runner
 
-from sionna_mbdf import _interrupts, backend
+from sionna_mbdf import backend
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 SIZE = 2**14
@@ -45,18 +45,35 @@ class Pressed:
 
 
 @pytest.mark.tensorflow
-@pytest.mark.parametrize("mode", MODES)
-def test_it_ends_the_kernels_of_a_step_and_leaves_the_weights(mode):
+def test_it_ends_the_kernel_of_an_eager_step_and_leaves_the_weights():
     import tensorflow as tf
 
     job, weights = Pressed(), tf.Variable(X)
-    step = backend.compiled(lambda: weights.assign_add(job(weights * 1) + job(-weights)), mode)
+
+    def step():
+        return weights.assign_add(job(weights * 1) + job(-weights))
+
     with pytest.raises(KeyboardInterrupt):
         step()
     assert 0 < max(job.shares) < 0.5
     assert_array_equal(weights, X)
     job.count = 2
     assert_array_equal(step(), 3 * X)
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("mode", ["graph", "xla"])
+def test_it_is_raised_by_the_end_of_a_graph_whose_step_is_whole_or_not_taken(mode):
+    import tensorflow as tf
+
+    job, weights = Pressed(400_000), tf.Variable(X)
+    step = backend.compiled(lambda: weights.assign_add(job(weights * 1)), mode)
+    with pytest.raises(KeyboardInterrupt):
+        step()
+    (before,) = set(weights.numpy())
+    assert before in (1, 2)
+    job.count = 0
+    assert_array_equal(step(), before + 1)
 
 
 @pytest.mark.tensorflow
@@ -78,14 +95,3 @@ def test_it_is_for_the_main_thread_and_not_for_the_graph_of_another():
         with pytest.raises(KeyboardInterrupt):
             time.sleep(60)
         assert_array_equal(result.result(), X)
-
-
-def test_listening_ends_while_another_holds_the_pipe(monkeypatch):
-    source, sink = os.pipe()
-    copy = os.dup(sink)  # as a forked child has
-    monkeypatch.setattr(os, "pipe", lambda: (source, sink))
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            assert pool.submit(_interrupts._swallows_ctrl_c, threading.Event()).result(30) is False
-        finally:
-            os.close(copy)

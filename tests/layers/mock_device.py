@@ -42,6 +42,12 @@ class OnDevice(torch.Tensor):
             raise TypeError(f"a tensor on {DEVICE} is no array")
         return self.cpu().numpy(force=True)
 
+    def untyped_storage(self):
+        return self.host.untyped_storage()
+
+    def data_ptr(self):
+        return self.host.data_ptr()
+
     def tolist(self):
         return self.cpu().tolist()
 
@@ -51,6 +57,8 @@ class OnDevice(torch.Tensor):
         tensors = [x for x in tree.tree_leaves((args, kwargs)) if torch.is_tensor(x)]
         if operation is aten.copy_.default:
             return _copy(args[1], args[0])
+        if operation.namespace == "sionna_mbdf":  # an operator in Python sees the device's tensors
+            return operation._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
         operations[str(operation)] += 1
         mixed = any(x.is_cpu and x.ndim for x in tensors)
         if mixed and not (operation in _TAKE_HOST_INDICES and isinstance(args[0], cls)):

@@ -20,8 +20,10 @@ def current_device() -> str:
     """Where operations run now, and where a layer that is built now has its weights."""
     if not tf.config.get_visible_devices("GPU"):
         return "cpu"
-    # XLA compiles a whole function for one device, and ignores any `tf.device` inside it.
-    inside = "" if tf.executing_eagerly() or under_xla() else tf.constant(0).device
+    inside = "" if tf.executing_eagerly() else tf.constant(0).device
+    if inside and under_xla():
+        # XLA ignores a `tf.device` inside its function, and that hides the one around the call.
+        return "cuda:0"
     # Only a private name tells the `tf.device` around a call. Without it, XLA would be given a
     # CPU kernel for a GPU, or the tensor engine for a CPU.
     around = private.need("tensorflow.python.eager.context", "context", "beside a GPU")()

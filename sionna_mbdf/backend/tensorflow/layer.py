@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..common import Tensor
 from ..keras_layer import KerasLayer
-from .compilers import unconverted
+from .compilers import unconverted, under_xla
 from .devices import building_on
 from .tensors import convert
 
@@ -18,7 +18,9 @@ def layer_call(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
-        with building_on(layer._pinned_device):
+        # XLA compiles a whole function for one device, so a layer cannot have its own there.
+        device = None if layer._pinned_device is None or under_xla() else layer._pinned_device
+        with building_on(device):
             return method(layer, *args, **kwargs)
 
     return unconverted(call)
