@@ -117,7 +117,7 @@ class MBDFDetector(BranchingDetector):
         A factor on `s`, for links that misjudge their noise.
     engine : "auto", "native" or "tensor"
         "native" runs a kernel on the CPU, and "tensor" runs tensor operations on any device.
-        "auto" is native wherever that can serve.
+        "auto" is native wherever that can serve, and copies inputs from a GPU to the host.
     llr_scale : float
         A factor on the extrinsic output, before `llr_clip`.
     train_llr_scale : bool

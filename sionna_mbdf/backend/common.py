@@ -17,7 +17,7 @@ TensorFn = Callable[..., Tensors]
 
 
 def gradient_call(gradient_fn: GradientFn, wanted: Sequence[bool]) -> NativeFn:
-    """`gradient_fn` on one row of arrays: inputs, upstream gradients, and those `wanted`."""
+    """`gradient_fn` as a `native_fn` of the inputs, the upstream gradients and those `wanted`."""
 
     def native_fn(*arrays: Any) -> None:
         first = len(arrays) - sum(wanted)
@@ -29,7 +29,7 @@ def gradient_call(gradient_fn: GradientFn, wanted: Sequence[bool]) -> NativeFn:
 
 
 def with_optional_inputs(on_host: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
-    """`on_host` for inputs among which may be `None`. Its functions get that in the same places."""
+    """Let `on_host` take `None` as an input, which its functions get at the same position."""
 
     def run(
         native_fn: NativeFn,
@@ -64,7 +64,7 @@ NO_EXPORT = (
 
 
 class Obstacle(NamedTuple):
-    """Why host code cannot serve a call, and whether a user would not expect that."""
+    """Why host code cannot serve a call. A `surprising` reason deserves a warning."""
 
     reason: str
     surprising: bool = False
@@ -73,8 +73,11 @@ class Obstacle(NamedTuple):
 class _Tracing(threading.local):
     """What kind of code this thread is tracing."""
 
-    xla = kernel = compile = False
-    skipped: list[Tensors] | None = None  # if a list, kernels with a gradient put zeros there
+    xla = False  # a gradient that XLA will compile, although it is traced outside its function
+    kernel = False  # a function for `torch_kernel`
+    compile = False  # a layer that was called from code under `torch.compile`
+    # If this is a list, differentiable kernels do not run. They return zeros, and append them here.
+    skipped: list[Tensors] | None = None
 
     @contextlib.contextmanager
     def flag(self, name: str, value: Any = True) -> Iterator[None]:

@@ -1,4 +1,9 @@
-"""What the package needs of Keras's layer beyond its public interface, on both backends."""
+"""What the package needs of Keras's layer beyond its public interface, on both backends.
+
+The private names prevent two wrong results: a deep copy that no longer shares its weights with the
+copy of a model around it, and nested layers whose weights PyTorch does not see. They also let a
+call skip Keras's `__call__`, which takes longer than detecting a small batch.
+"""
 
 import copy
 import warnings
@@ -19,10 +24,10 @@ class KerasLayer(keras.layers.Layer):
     _pinned_device: str | None = None  # to which inputs are moved, if one was asked for
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Keras would save and load the layer, which cuts its ties to all else that is copied."""
+        """Copy part by part. Keras would save and load the layer, and so unshare shared parts."""
         before = dict(memo)
         try:
-            return self._copied(memo)
+            return self._copy_parts(memo)
         except Exception as error:  # a part of the user's, or a tensor that is being differentiated
             memo.clear()
             memo.update(before)
@@ -34,9 +39,10 @@ class KerasLayer(keras.layers.Layer):
             )
             return recipe[0](*recipe[1])
 
-    def _copied(self, memo: dict[int, Any]) -> Self:
+    def _copy_parts(self, memo: dict[int, Any]) -> Self:
         new = memo[id(self)] = type(self).__new__(type(self))
-        # The tracker knows parts by their `id`, and must do so before a list tells it of them.
+        # Keras's tracker knows the parts by their `id`. It needs the new ones before the layer's
+        # lists are copied, or it would register each part twice.
         tracker = copy.deepcopy(private.attribute(self, "_tracker", "to copy a layer"), memo)
         tracker.stored_ids = {k: set(map(id, parts)) for k, (_, parts) in tracker.config.items()}
         state = {name: x for name, x in vars(self).items() if name not in _NOT_COPIED}
@@ -78,11 +84,11 @@ class KerasLayer(keras.layers.Layer):
         return True
 
     def _reads_only_its_own(self) -> bool:
-        """Whether the layer's inputs and weights are all that a gradient could be asked for."""
+        """Whether the layer reads no tensor besides its inputs and its weights."""
         return False
 
     def _needs_keras_call(self) -> bool:
-        """Whether Keras's `__call__` would do more than keep books."""
+        """Whether Keras's `__call__` has work to do: casts, masks, regularisers or recomputation."""
         autocast = private.find("keras.src.backend.common.variables", "get_autocast_scope")
         return bool(
             autocast is None

@@ -1,4 +1,7 @@
-"""Access to names that their owners may change without notice."""
+"""Access to names that their owners may change without notice.
+
+Use one only if it prevents a wrong result or buys a large speed-up, and say which beside it.
+"""
 
 import functools
 import importlib

@@ -1,6 +1,7 @@
 """The constructor arguments of Sionna's blocks, as far as it has no property for them.
 
-Sionna keeps most of them in an attribute of the same name behind an underscore.
+Sionna keeps most of them in an attribute of the same name behind an underscore. A receiver that
+guessed them would decode another code than the block's, or be saved with other settings.
 """
 
 from collections.abc import Callable

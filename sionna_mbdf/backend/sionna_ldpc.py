@@ -1,7 +1,8 @@
 """What Sionna's LDPC decoders do not show: their options, and a way to resume them.
 
 Their public state holds the messages of the variable nodes only. A schedule other than flooding
-also needs those of the check nodes, which every public call sets to zero.
+also needs those of the check nodes, which every public call sets to zero. Without the private
+names, an iterative receiver would lose those messages, and no kernel could follow the decoder's rule.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""What a receiver must know of a `PUSCHTransmitter`, as far as Sionna has no property for it."""
+"""What a receiver must know of a `PUSCHTransmitter`, as far as Sionna has no property for it.
+
+Without the private names, the receiver could assume another code or precoder than the one in use.
+"""
 
 from typing import Any
 

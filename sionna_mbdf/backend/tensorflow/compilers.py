@@ -25,6 +25,7 @@ def under_xla() -> bool:
     """Whether the code being traced will be compiled by XLA."""
     if tf.executing_eagerly():
         return False
+    # Only a private name tells. Without it, XLA would be given operations that it cannot compile.
     inside = private.need(
         "tensorflow.python.ops.control_flow_util", "GraphOrParentsInXlaContext", "inside a graph"
     )
@@ -55,7 +56,8 @@ def barrier(*tensors: Tensor) -> Tensors:
     """Make XLA store `tensors`, and their gradients, instead of recomputing them.
 
     XLA on CPU copies a cheap producer into each of its consumers, which takes exponential
-    time in a recursion. Outside XLA this is the identity.
+    time in a recursion. The barrier that prevents this has only a private name. Outside XLA this
+    is the identity.
     """
     if not under_xla():
         return tensors
@@ -64,7 +66,7 @@ def barrier(*tensors: Tensor) -> Tensors:
     )
 
     @tf.custom_gradient
-    def stored(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def materialize(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         return stop(x)[0], lambda g: stop(g)[0]
 
-    return [stored(x) if x.dtype.is_floating else stop(x)[0] for x in tensors]
+    return [materialize(x) if x.dtype.is_floating else stop(x)[0] for x in tensors]

@@ -14,7 +14,8 @@ from .. import private
 from ..common import NativeFn, Tensor, TensorFn, Tensors
 from . import export, xla_ffi
 
-# The only way to put a custom call into an XLA program, which would need the tensor engine without.
+# This private operation puts a custom call into an XLA program. Without it, XLA would need the
+# tensor engine, which is several times slower.
 _CALL_MODULE = "tensorflow.compiler.tf2xla.python.xla", "call_module"
 
 

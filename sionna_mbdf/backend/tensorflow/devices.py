@@ -12,7 +12,7 @@ from .compilers import under_xla
 
 
 def available_devices() -> list[str]:
-    """What `device` may be."""
+    """The values that the argument `device` may take."""
     return ["cpu", *(f"cuda:{i}" for i, _ in enumerate(tf.config.get_visible_devices("GPU")))]
 
 
@@ -45,7 +45,7 @@ def on_cpu(function: Callable[[Tensors], Any], inputs: Tensors) -> Any:
 
 
 def index_dtype() -> str:
-    """Of large integer tensors. Without XLA, a GPU leaves all work in int32 to the host."""
+    """The dtype for large tensors of indices. Without XLA, int32 operations run on the CPU."""
     return "int32" if current_device() == "cpu" or under_xla() else "int64"
 
 

@@ -3,6 +3,8 @@
 Saving traces a `tf.function` anew, and the layers then choose their tensor engine. But it copies
 a concrete function as it is, and Keras's `export` hands over such ones. So the functions that hold
 host code give the exporter another body under their own name.
+
+All of this needs private names. Without them, a model would be saved that no other process can run.
 """
 
 import functools
@@ -29,7 +31,10 @@ def replace(
     specs: Sequence[Any],
     keep: object,
 ) -> None:
-    """Export concrete `functions` as `stand_in`, or refuse to; hold `keep` while they are used."""
+    """Have an export write `stand_in` in place of the concrete `functions`.
+
+    Without a `stand_in`, the export is refused. `keep` stays alive as long as the functions do.
+    """
 
     @functools.cache
     def trace() -> Any:
@@ -56,6 +61,8 @@ def replace(
 
 @functools.cache
 def _replaceable(base: Any) -> type:
+    """A subclass of TensorFlow's function that shows its stand-in during an export."""
+
     def definition(self: Any) -> Any:
         graph = tf.compat.v1.get_default_graph()
         if not exporting() or graph.building_function:
@@ -68,6 +75,7 @@ def _replaceable(base: Any) -> type:
 
 
 def _renamed(definition: Any, name: bytes) -> Any:
+    """The function of a `FunctionDef` under another name."""
     load = private.need(
         "tensorflow.python.client.pywrap_tf_session", "TF_FunctionImportFunctionDef", _PURPOSE
     )

@@ -129,8 +129,7 @@ def _size(n: Tensor) -> Tensor:
 def _recording() -> bool:
     """Whether a tape or a forward accumulator is active.
 
-    The private name saves an eager call the work of a gradient, which takes as long as detecting
-    a small batch.
+    Only a private name tells. It spares each eager call the set-up of a gradient.
     """
     recording = private.find("tensorflow.python.eager.record", "could_possibly_record")
     return recording is None or recording()
@@ -156,12 +155,12 @@ def _eagerly(native_fn: NativeFn, outputs: Sequence[Output], *inputs: Tensor) ->
     if any(x.size for x in arrays):
         native_fn(*map(np.asarray, inputs), *arrays)
     if inputs[0].device.endswith("CPU:0"):
-        return [_adopt(x) for x in arrays]
+        return [_as_tensor(x) for x in arrays]
     with tf.device(inputs[0].device):
         return [tf.identity(tf.constant(x)) for x in arrays]
 
 
-def _adopt(array: np.ndarray) -> Tensor:
+def _as_tensor(array: np.ndarray) -> Tensor:
     """A tensor on the memory of an array from `_empty`."""
     if not array.size or array.dtype == bool:
         return tf.constant(array)
@@ -201,7 +200,7 @@ def _differentiable(
     )
 
     def gradient(wanted: list[bool], *upstream: Tensor) -> Tensors:
-        # See `gradients.with_gradient` for both precautions under XLA.
+        # `gradients.with_gradient` explains the flag and the `stop_gradient` under XLA.
         with tracing.flag("xla", compiled):
             pulls = [
                 tf.zeros_like(x) if g is None else with_shape(tf.convert_to_tensor(g), x.shape)

@@ -30,9 +30,9 @@ class BaseLayer(KerasLayer):
     """The base of all layers of the package."""
 
     def _hold(self, name: str, block: Any) -> None:
-        """Make a part that is no Keras layer, such as a Sionna block, a PyTorch submodule.
+        """On PyTorch, register a part that is no Keras layer, such as a Sionna block, as a module.
 
-        Keras does not see it, so its files stay the same on both backends.
+        Keras does not see the part, so weight files are the same on both backends.
         """
 
     def _converted(self, x: Any, dtype: str) -> Tensor:

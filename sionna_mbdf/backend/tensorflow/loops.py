@@ -62,20 +62,7 @@ def scan(
         parallel_iterations=2,
     )
     stacked = [a.stack() for a in arrays]
-    for array, x in zip(empty, stacked, strict=True):
-        if under_xla() and x.shape[1:].is_fully_defined():
-            _replace(array.flow, tf.TensorArray(x.dtype, count, element_shape=x.shape[1:]).flow)
     return state, [with_shape(x, (first.shape[0], *x.shape[1:])) for x in stacked]
-
-
-def _replace(shapeless: Tensor, shaped: Tensor) -> None:
-    """Give a traced loop an output array of known shape, for which there is no public way.
-
-    Without the shape, which only tracing reveals, TensorFlow translates the body for XLA twice.
-    """
-    for op in shapeless.consumers():
-        if hasattr(op, "_update_input"):
-            op._update_input([x is shapeless for x in op.inputs].index(True), shaped)
 
 
 def scan_recomputed(

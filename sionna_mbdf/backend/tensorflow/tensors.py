@@ -25,7 +25,7 @@ def convert(x: Any, dtype: str) -> Tensor:
 
 
 def constant(values: Any, dtype: str, like: Tensor) -> Tensor:
-    """Numbers that are the same in every call, on the device of `like`. Never change the result."""
+    """A tensor on the device of `like`. It may be cached, so never change it in place."""
     return convert(values, dtype)
 
 
@@ -70,5 +70,5 @@ def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
 
 
 def scope(reference: Any = None) -> contextlib.AbstractContextManager[None]:
-    """Make `keras.ops` keep float64 and create tensors beside `reference`, as here they do."""
+    """On PyTorch, make `keras.ops` keep float64 and create tensors on the device of `reference`."""
     return contextlib.nullcontext()

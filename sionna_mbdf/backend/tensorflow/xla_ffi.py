@@ -146,9 +146,10 @@ class Callback:
 
 _callbacks: weakref.WeakValueDictionary[int, Callback] = weakref.WeakValueDictionary()
 
-# XLA's entry point. A ctypes callback would return an arbitrary pointer if Ctrl-C arrived before
-# its first line; this one cancels the program, and raises the interrupt in the main thread.
-# A closed `_Gate` cancels it too.
+# The function that XLA calls, in LLVM's language. XLA may call it on the main thread, where Ctrl-C
+# can raise before the first line of Python. A ctypes callback would then return an arbitrary
+# pointer, and crash the process. This function cancels the XLA program instead, and raises the
+# interrupt again in the main thread. It also cancels the program once `_Gate` has closed.
 _ENTRY = """
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
@@ -199,10 +200,10 @@ class CancelledError(KeyboardInterrupt):
 
 
 class _Gate:
-    """Keeps XLA's threads out of Python once it shuts down.
+    """Keeps XLA's threads from calling Python while the interpreter shuts down.
 
-    Python would end them there, and TensorFlow would wait for them forever. Only `atexit` holds
-    this object, and drops it after its last function, so those can still run a layer.
+    Python would kill such a thread, and TensorFlow would wait for it forever. The gate closes when
+    `atexit` drops it, which is after all exit functions, so that those can still run a layer.
     """
 
     def __init__(self, inside: c_int64, closed: c_int64) -> None:
@@ -216,7 +217,7 @@ class _Gate:
 
 
 class _Handler:
-    """The one foreign function of this package. It must live as long as the process."""
+    """Registers `TARGET` with XLA, and serves its calls. It lives as long as the process."""
 
     def __init__(self, api: _Api) -> None:
         from llvmlite import binding as llvm

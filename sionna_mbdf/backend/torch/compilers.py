@@ -11,9 +11,11 @@ from ..common import Tensor, Tensors, tracing
 
 MODES = ("eager", "compile")
 
-is_transformed = private.find("torch", "_C._are_functorch_transforms_active") or (lambda: False)
-_count_modes = private.find("torch", "_C._len_torch_dispatch_stack") or (lambda: 0)
-_is_batched = private.find("torch", "_C._functorch.is_legacy_batchedtensor") or (lambda _: False)
+# Only private names tell whether `torch.func`, a tracer or a batched gradient watches the
+# operations. None of them sees host code, so each would return wrong values without a word.
+is_transformed = private.need("torch", "_C._are_functorch_transforms_active", "for torch.func")
+_count_modes = private.need("torch", "_C._len_torch_dispatch_stack", "for tracing")
+_is_batched = private.need("torch", "_C._functorch.is_legacy_batchedtensor", "for Jacobians")
 
 kernels: dict[Hashable, Callable[..., Tensor]] = {}
 
@@ -40,7 +42,7 @@ def is_observed() -> bool:
 
 
 def is_exported() -> bool:
-    """Whether the operations are being recorded, and would stand for the call from then on."""
+    """Whether the operations are being recorded into a program that will replace the call."""
     recorder = private.find("torch.fx.experimental.proxy_tensor", "get_proxy_mode")
     return torch.jit.is_tracing() or bool(_count_modes() and recorder and recorder())
 
@@ -80,7 +82,7 @@ def torch_kernel(function: Callable[..., Tensor], key: Hashable) -> Callable[...
 
 
 def unconverted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Dynamo takes minutes over Keras and NumPy and leaves small pieces; see `torch_kernel`."""
+    """Hide `function` from Dynamo, which takes minutes to cut Keras and NumPy into tiny graphs."""
 
     @torch.compiler.disable
     def hidden(*args: Any, **kwargs: Any) -> Any:

@@ -15,13 +15,21 @@ def available_devices() -> list[str]:
     return config.available_devices
 
 
-def current_device() -> str:
-    # Only a private name tells the `keras.device` in force. Without it, the parts of a layer that
-    # was given a device would have their weights on another.
+def keras_device() -> str | None:
+    """The device of the innermost `keras.device`, if one is in force.
+
+    Only a private name tells. Without it, the parts of a layer that was given a device would have
+    their weights on another.
+    """
     attribute = private.need(
         "keras.src.backend.common.global_state", "get_global_attribute", "to place weights"
     )
-    return str(attribute("torch_device") or config.device)
+    device = attribute("torch_device")
+    return None if device is None else str(device)
+
+
+def current_device() -> str:
+    return keras_device() or config.device
 
 
 def on_gpu(reference: Tensor) -> bool:

@@ -3,6 +3,9 @@
 Keras shows weights to PyTorch only once a layer is built or asked for them, under keys that count
 layers, and it does not notice when PyTorch replaces one. Here each weight is registered at once,
 under its own name, and the Keras variable reads whatever is registered.
+
+That needs private names of both. Without them, optimisers and state dicts would miss weights, and
+a layer would go on with its old weights after `.to()` or in `torch.func.functional_call`.
 """
 
 import functools
@@ -67,7 +70,10 @@ class BaseLayer(KerasLayer):
         self._handle = operator.Handle(self)
 
     def _fits_an_operator(self, device: str) -> bool:
-        """Dynamo reads this method, and compiles again if its result may have changed."""
+        """Whether a call on `device` can be one operator in a graph of `torch.compile`.
+
+        Dynamo traces this method, and compiles again if anything that it reads has changed.
+        """
         layers = [x for x in self.modules() if isinstance(x, BaseLayer)]
         return not any(
             x._forward_hooks
@@ -124,15 +130,18 @@ def _linked(base: Any) -> type:
     return type(base.__name__, (base,), members)
 
 
-def _below(layer: BaseLayer, prefix: str) -> Iterator[tuple[str, torch.nn.Module]]:
+def _submodules(layer: BaseLayer, prefix: str) -> Iterator[tuple[str, torch.nn.Module]]:
     return ((f"{prefix}{name}.", module) for name, module in layer.named_modules() if name)
 
 
 def _sionna_buffers(layer: BaseLayer, prefix: str) -> dict[str, Any]:
-    """They follow from a block's arguments, and some appear only with its first call."""
+    """The buffers of Sionna's blocks, which a state dict leaves out.
+
+    They follow from a block's arguments, and some appear only with its first call.
+    """
     return {
         path + name: value
-        for path, module in _below(layer, prefix)
+        for path, module in _submodules(layer, prefix)
         if type(module).__module__.startswith("sionna.")
         for name, value in module.named_buffers(recurse=False, remove_duplicate=False)
         if name not in module._non_persistent_buffers_set
@@ -140,8 +149,8 @@ def _sionna_buffers(layer: BaseLayer, prefix: str) -> dict[str, Any]:
 
 
 def _foreign_weights(layer: BaseLayer, prefix: str) -> Iterator[tuple[str, list[str]]]:
-    """The prefix and the keys, which count layers, of each of the user's Keras layers."""
-    for path, module in _below(layer, prefix):
+    """The prefix and the keys of each of the user's Keras layers. Keys differ between instances."""
+    for path, module in _submodules(layer, prefix):
         if isinstance(module, keras.layers.Layer) and not isinstance(module, BaseLayer):
             yield f"{path}{_WEIGHTS}.", list(getattr(module, _WEIGHTS, ()))
 
@@ -159,7 +168,7 @@ def _on_save(layer: BaseLayer, state: dict[str, Any], prefix: str, *_: Any) -> N
 
 def _on_load(layer: BaseLayer, state: dict[str, Any], prefix: str, about: Any, *_: Any) -> None:
     for name in layer._fixed_weights():
-        if prefix + name in state:  # which it is not before version 3
+        if prefix + name in state:  # state dicts before version 3 lack it
             setattr(layer, name, state.pop(prefix + name))
     for path, keys in _foreign_weights(layer, prefix):
         for index, key in enumerate(keys):

@@ -55,7 +55,10 @@ class _Plan:
         return self._method(self.layer, *args, **kwargs)
 
     def recorded(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The outputs, for their gradient only. A kernel that gives them directly need not run."""
+        """The outputs under autograd, for a backward pass that does not need their values.
+
+        If they come straight from one kernel, that kernel's forward pass is skipped.
+        """
         if self._is_one_kernel:
             kernels: list[Any] = []
             with tracing.flag("skipped", kernels):
@@ -81,7 +84,7 @@ class _Plan:
                 )
                 for shape, x in zip(examples, tensors, strict=True)
             ]
-            return _apart(lambda: self.call(inputs))
+            return _on_another_thread(lambda: self.call(inputs))
 
         nest = infer(-1)
         shapes = [list(spec.shape) for spec in keras.tree.flatten(nest)]
@@ -116,7 +119,7 @@ def _example(size: Any) -> int:
     return int(size if hint is None else hint)
 
 
-def _apart(function: Callable[[], T]) -> T:
+def _on_another_thread(function: Callable[[], T]) -> T:
     """Run `function` free of this thread's fake tensors and suspended autograd."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(function).result()
@@ -124,7 +127,10 @@ def _apart(function: Callable[[], T]) -> T:
 
 @contextlib.contextmanager
 def _autograd() -> Iterator[None]:
-    """Record gradients, although an operator's body runs below autograd."""
+    """Record gradients inside an operator, where PyTorch has switched autograd off.
+
+    Only private names switch it on again. Without them, all gradients would be zero.
+    """
     keys, keep_out = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
     with (
         keep_out(keys.AutogradFunctionality, False),
@@ -134,7 +140,8 @@ def _autograd() -> Iterator[None]:
         yield
 
 
-def _live(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
+def _current_parameters(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
+    """The layer's parameters, which must be the `weights` that the graph has passed."""
     live = list(plan.layer.parameters())
     if [x.data_ptr() for x in live] != [x.data_ptr() for x in weights]:
         raise RuntimeError(
@@ -152,12 +159,12 @@ def _layer(
     sizes: list[int],
     outputs: str,
 ) -> list[torch.Tensor]:
-    _live(_plans[plan], weights)
+    _current_parameters(_plans[plan], weights)
     with torch.no_grad():
         found = keras.tree.flatten(_plans[plan].call(inputs))
     if [n for x in found for n in x.shape] != list(sizes):
         raise RuntimeError(f"{_plans[plan].layer.name} has changed its output; compile it again")
-    return _own_memory(found, inputs)
+    return _unaliased(found, inputs)
 
 
 @_layer.register_fake
@@ -179,7 +186,9 @@ def _gradient(
 ) -> list[torch.Tensor]:
     def differentiate() -> list[Tensor]:
         leaves = [x.detach().requires_grad_(want) for x, want in zip(inputs, wanted, strict=False)]
-        sources = list(itertools.compress([*leaves, *_live(_plans[plan], weights)], wanted))
+        sources = list(
+            itertools.compress([*leaves, *_current_parameters(_plans[plan], weights)], wanted)
+        )
         with tracing.flag("compile"):
             results = _plans[plan].recorded(leaves)
         pulls = [(y, g) for y, g in zip(results, upstream, strict=True) if y.requires_grad]
@@ -190,7 +199,7 @@ def _gradient(
 
     with _autograd():
         found = differentiate()
-    return _own_memory(found, [*inputs, *upstream])
+    return _unaliased(found, [*inputs, *upstream])
 
 
 @_gradient.register_fake
@@ -202,7 +211,7 @@ def _memory(x: Tensor) -> int:
     return x.untyped_storage().data_ptr()
 
 
-def _own_memory(results: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
+def _unaliased(results: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
     """An operator's results must be plain, and share no memory with its inputs or each other."""
     taken, plain = set(map(_memory, others)), []
     for x in results:

@@ -10,12 +10,11 @@ import keras
 import numpy as np
 import torch
 
-from .. import private
 from ..common import Tensor, native_order
 from .compilers import is_observed
-from .devices import current_device
+from .devices import current_device, keras_device
 
-_MOST_KEPT_BYTES = 2**18
+_MAX_CACHED_BYTES = 2**18
 
 
 def convert(x: Any, dtype: str) -> Tensor:
@@ -29,14 +28,16 @@ def convert(x: Any, dtype: str) -> Tensor:
 
 def constant(values: Any, dtype: str, like: Tensor) -> Tensor:
     plain = like.is_cpu or isinstance(values, torch.Tensor) or is_observed()
-    if plain or (array := np.asarray(values)).nbytes > _MOST_KEPT_BYTES:
+    if plain or (array := np.asarray(values)).nbytes > _MAX_CACHED_BYTES:
         return follow(convert(values, dtype), like)
-    return _kept(array.tobytes(), array.dtype, array.shape, dtype, like.device)
+    return _cached_constant(array.tobytes(), array.dtype, array.shape, dtype, like.device)
 
 
 @functools.lru_cache(1024)
-def _kept(data: bytes, given: Any, shape: Any, dtype: str, device: torch.device) -> Tensor:
-    """Each copy to a GPU would wait for all that has been queued there."""
+def _cached_constant(
+    data: bytes, given: Any, shape: Any, dtype: str, device: torch.device
+) -> Tensor:
+    """A cached constant. Copying it in each call would wait for all work queued on the GPU."""
     with torch.inference_mode(False):  # so that it can serve a gradient later
         return convert(np.frombuffer(data, given).reshape(shape), dtype).to(device)
 
@@ -106,10 +107,10 @@ _wide_types = _WideTypes()
 
 
 class scope:
-    """Keras narrows 64-bit tensors unless a global switch is set.
+    """Within, `keras.ops` keeps 64-bit types and creates tensors on the device of `reference`.
 
-    The switch is restored on exit, so that the user's own Keras code behaves as before. So is
-    `torch.autocast`, which would round products of matrices to 16 bits.
+    `torch.autocast` is off, since it would round products of matrices to 16 bits. All is restored
+    on exit, so that the user's own code behaves as before.
     """
 
     def __init__(self, reference: Any = None) -> None:
@@ -117,8 +118,7 @@ class scope:
             wanted = "cpu" if reference.is_cpu else str(reference.device)
         else:
             wanted = current_device()
-        current = private.find("keras.src.backend.torch.ops.core", "get_device")
-        self._device = None if current and current() == wanted else keras.device(wanted)
+        self._device = None if keras_device() == wanted else keras.device(wanted)
         kind = wanted.partition(":")[0]
         casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         self._autocast = torch.autocast(kind, enabled=False) if casts else None
