@@ -88,7 +88,7 @@ class KerasLayer(keras.layers.Layer):
         return False
 
     def _needs_keras_call(self) -> bool:
-        """Whether Keras's `__call__` has work to do: casts, masks, regularisers or recomputation."""
+        """Whether Keras's `__call__` has work to do: casts, masks, regularisers, remat."""
         autocast = private.find("keras.src.backend.common.variables", "get_autocast_scope")
         return bool(
             autocast is None

@@ -2,7 +2,7 @@
 
 Their public state holds the messages of the variable nodes only. A schedule other than flooding
 also needs those of the check nodes, which every public call sets to zero. Without the private
-names, an iterative receiver would lose those messages, and no kernel could follow the decoder's rule.
+names, an iterative receiver would lose those messages, and no kernel could replace the decoder.
 """
 
 from collections.abc import Sequence
