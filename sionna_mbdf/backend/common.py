@@ -106,19 +106,3 @@ def native_order(x: Any) -> np.ndarray:
     """An array in this machine's byte order, which is the only one that the backends read."""
     array = np.asarray(x)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
-class Tally:
-    """A count of real multiplications (with divisions) and additions."""
-
-    def __init__(self) -> None:
-        self.multiplications = self.additions = 0
-
-    def record(self, operation: str, size: int, first_input_size: int) -> None:
-        """Count an operation whose result has `size` elements."""
-        if operation in ("mul", "square", "pow", "div", "realdiv", "reciprocal"):
-            self.multiplications += size
-        elif operation in ("add", "addv2", "sub", "rsub"):
-            self.additions += size
-        elif operation == "sum":
-            self.additions += first_input_size - size
