@@ -14,7 +14,8 @@ from ..common import Tensor, native_order
 from .compilers import is_observed
 from .devices import current_device, keras_device
 
-_MAX_CACHED_BYTES = 2**18
+# Largest constant that is kept on a GPU. The cache holds up to 1,024 of them.
+_MAX_CACHED_BYTES = 2**19
 
 
 def convert(x: Any, dtype: str) -> Tensor:
