@@ -14,6 +14,8 @@ from .. import private
 from ..common import NativeFn, Tensor, TensorFn, Tensors
 from . import export, xla_ffi
 
+# This private operation puts a custom call into an XLA program. Without it, XLA would need the
+# tensor engine, which is several times slower.
 _CALL_MODULE = "tensorflow.compiler.tf2xla.python.xla", "call_module"
 
 
@@ -57,6 +59,7 @@ def call(
     inner = program.get_concrete_function(*specs)
 
     def on_host(*args: Tensor) -> list[Tensor]:
+        # Beside a GPU, TensorFlow copies the arguments to the host and the results back.
         with tf.device("CPU:0"):
             return inner(*args)
 

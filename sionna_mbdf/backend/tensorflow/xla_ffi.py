@@ -22,7 +22,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ... import _interrupts
 from ..common import NativeFn
 
 TESTED = ("2.20", "2.21", "2.22")
@@ -46,7 +45,6 @@ TYPES = {
 }
 _DTYPES = {code: np.dtype(name) for name, (code, _) in TYPES.items()}
 _CANCELLED, _UNKNOWN = 1, 2
-_RUNS_GRAPHS = "quick_execute"  # the function of TensorFlow in which a graph's caller waits
 _HEAD: list[Any] = [("struct_size", c_size_t), ("extension", c_void_p)]
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 
@@ -148,9 +146,10 @@ class Callback:
 
 _callbacks: weakref.WeakValueDictionary[int, Callback] = weakref.WeakValueDictionary()
 
-# XLA's entry point. A ctypes callback would return an arbitrary pointer if Ctrl-C arrived before
-# its first line; this one cancels the program, and raises the interrupt in the main thread.
-# A closed `_Gate` cancels it too.
+# The function that XLA calls, in LLVM's language. XLA may call it on the main thread, where Ctrl-C
+# can raise before the first line of Python. A ctypes callback would then return an arbitrary
+# pointer, and crash the process. This function cancels the XLA program instead, and raises the
+# interrupt again in the main thread. It also cancels the program once `_Gate` has closed.
 _ENTRY = """
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
@@ -201,10 +200,10 @@ class CancelledError(KeyboardInterrupt):
 
 
 class _Gate:
-    """Keeps XLA's threads out of Python once it shuts down.
+    """Keeps XLA's threads from calling Python while the interpreter shuts down.
 
-    Python would end them there, and TensorFlow would wait for them forever. Only `atexit` holds
-    this object, and drops it after its last function, so those can still run a layer.
+    Python would kill such a thread, and TensorFlow would wait for it forever. The gate closes when
+    `atexit` drops it, which is after all exit functions, so that those can still run a layer.
     """
 
     def __init__(self, inside: c_int64, closed: c_int64) -> None:
@@ -218,7 +217,7 @@ class _Gate:
 
 
 class _Handler:
-    """The one foreign function of this package. It must live as long as the process."""
+    """Registers `TARGET` with XLA, and serves its calls. It lives as long as the process."""
 
     def __init__(self, api: _Api) -> None:
         from llvmlite import binding as llvm
@@ -262,8 +261,7 @@ class _Handler:
                 token, *inputs = frame.inputs.views()
                 if (callback := _callbacks.get(int(token))) is None:
                     raise LookupError("this graph holds host code of another process")
-                with _interrupts.relayed(_RUNS_GRAPHS):
-                    callback.native_fn(*inputs, *frame.outputs.views())
+                callback.native_fn(*inputs, *frame.outputs.views())
         except Exception as error:
             text = f"{type(error).__name__}: {error}".encode(errors="replace")
             failure = _NewError(ctypes.sizeof(_NewError), None, text, _UNKNOWN)

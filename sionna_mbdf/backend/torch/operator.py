@@ -1,7 +1,7 @@
 """A whole layer as one operator in a graph of `torch.compile`, so that the graph need not break.
 
-The operator runs the layer eagerly, and its gradient records it again. So it serves only where
-that loses nothing: on a CPU, for a layer that reads no tensor beyond its inputs and parameters.
+The operator runs the layer eagerly, and its gradient runs it again under autograd. So it serves
+only a layer that runs natively, and reads no tensor besides its inputs and parameters.
 """
 
 import contextlib
@@ -20,6 +20,9 @@ from ..common import Tensor, dtype_of, tracing
 from .compilers import fixed_sizes, is_transformed, unconverted
 
 T = TypeVar("T")
+
+# A CUDA graph would replay the copies to and from the host, but not the kernel between them.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 _numbers = itertools.count()
 _methods: dict[str, Callable[..., Any]] = {}
@@ -52,7 +55,10 @@ class _Plan:
         return self._method(self.layer, *args, **kwargs)
 
     def recorded(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The outputs, for their gradient only. A kernel that gives them directly need not run."""
+        """The outputs under autograd, for a backward pass that does not need their values.
+
+        If they come straight from one kernel, that kernel's forward pass is skipped.
+        """
         if self._is_one_kernel:
             kernels: list[Any] = []
             with tracing.flag("skipped", kernels):
@@ -78,7 +84,7 @@ class _Plan:
                 )
                 for shape, x in zip(examples, tensors, strict=True)
             ]
-            return _apart(lambda: self.call(inputs))
+            return _on_another_thread(lambda: self.call(inputs))
 
         nest = infer(-1)
         shapes = [list(spec.shape) for spec in keras.tree.flatten(nest)]
@@ -113,7 +119,7 @@ def _example(size: Any) -> int:
     return int(size if hint is None else hint)
 
 
-def _apart(function: Callable[[], T]) -> T:
+def _on_another_thread(function: Callable[[], T]) -> T:
     """Run `function` free of this thread's fake tensors and suspended autograd."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(function).result()
@@ -121,7 +127,10 @@ def _apart(function: Callable[[], T]) -> T:
 
 @contextlib.contextmanager
 def _autograd() -> Iterator[None]:
-    """Record gradients, although an operator's body runs below autograd."""
+    """Record gradients inside an operator, where PyTorch has switched autograd off.
+
+    Only private names switch it on again. Without them, all gradients would be zero.
+    """
     keys, keep_out = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
     with (
         keep_out(keys.AutogradFunctionality, False),
@@ -131,7 +140,8 @@ def _autograd() -> Iterator[None]:
         yield
 
 
-def _live(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
+def _current_parameters(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
+    """The layer's parameters, which must be the `weights` that the graph has passed."""
     live = list(plan.layer.parameters())
     if [x.data_ptr() for x in live] != [x.data_ptr() for x in weights]:
         raise RuntimeError(
@@ -141,7 +151,7 @@ def _live(plan: _Plan, weights: Sequence[Tensor]) -> list[Tensor]:
     return live
 
 
-@torch.library.custom_op("sionna_mbdf::layer", mutates_args=())
+@torch.library.custom_op("sionna_mbdf::layer", mutates_args=(), tags=_TAGS)
 def _layer(
     plan: str,
     inputs: list[torch.Tensor],
@@ -149,12 +159,12 @@ def _layer(
     sizes: list[int],
     outputs: str,
 ) -> list[torch.Tensor]:
-    _live(_plans[plan], weights)
+    _current_parameters(_plans[plan], weights)
     with torch.no_grad():
         found = keras.tree.flatten(_plans[plan].call(inputs))
     if [n for x in found for n in x.shape] != list(sizes):
         raise RuntimeError(f"{_plans[plan].layer.name} has changed its output; compile it again")
-    return _own_memory(found, inputs)
+    return _unaliased(found, inputs)
 
 
 @_layer.register_fake
@@ -166,7 +176,7 @@ def _(plan: str, inputs: Any, weights: Any, sizes: Any, outputs: str) -> list[Te
     ]
 
 
-@torch.library.custom_op("sionna_mbdf::layer_gradient", mutates_args=())
+@torch.library.custom_op("sionna_mbdf::layer_gradient", mutates_args=(), tags=_TAGS)
 def _gradient(
     plan: str,
     inputs: list[torch.Tensor],
@@ -176,7 +186,9 @@ def _gradient(
 ) -> list[torch.Tensor]:
     def differentiate() -> list[Tensor]:
         leaves = [x.detach().requires_grad_(want) for x, want in zip(inputs, wanted, strict=False)]
-        sources = list(itertools.compress([*leaves, *_live(_plans[plan], weights)], wanted))
+        sources = list(
+            itertools.compress([*leaves, *_current_parameters(_plans[plan], weights)], wanted)
+        )
         with tracing.flag("compile"):
             results = _plans[plan].recorded(leaves)
         pulls = [(y, g) for y, g in zip(results, upstream, strict=True) if y.requires_grad]
@@ -187,7 +199,7 @@ def _gradient(
 
     with _autograd():
         found = differentiate()
-    return _own_memory(found, [*inputs, *upstream])
+    return _unaliased(found, [*inputs, *upstream])
 
 
 @_gradient.register_fake
@@ -199,7 +211,7 @@ def _memory(x: Tensor) -> int:
     return x.untyped_storage().data_ptr()
 
 
-def _own_memory(results: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
+def _unaliased(results: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
     """An operator's results must be plain, and share no memory with its inputs or each other."""
     taken, plain = set(map(_memory, others)), []
     for x in results:
@@ -251,10 +263,25 @@ def _as_operator(name: str, method: str, args: Any, kwargs: Any, weights: list[T
     return keras.tree.pack_sequence_as(specs, results)
 
 
-def _on_cpu(x: Any) -> bool:
+def _devices(x: Any) -> list[str | None]:
+    """The device of each tensor in nested lists, and `None` for what an operator cannot take."""
     if isinstance(x, (list, tuple)):
-        return all(_on_cpu(item) for item in x)
-    return x is None or isinstance(x, (int, float)) or (isinstance(x, torch.Tensor) and x.is_cpu)
+        return [device for item in x for device in _devices(item)]
+    if x is None or isinstance(x, (int, float)):
+        return []
+    return [str(x.device) if isinstance(x, torch.Tensor) else None]
+
+
+def _fits(layer: Any, inputs: Any) -> bool:
+    """Whether the call can be an operator, whose outputs are on the device of all its inputs."""
+    devices = _devices(inputs) or ["cpu"]
+    device = devices[0]
+    return (
+        device is not None
+        and all(other == device for other in devices)
+        and "mps" not in device  # from which the layers move to the CPU
+        and layer._fits_an_operator(device)
+    )
 
 
 def _tensors(x: Any) -> Any:
@@ -279,8 +306,7 @@ def layer_call(method: Callable[..., Any]) -> Callable[..., Any]:
             torch.compiler.is_dynamo_compiling()
             and not torch.compiler.is_exporting()
             and not is_transformed()
-            and _on_cpu([args, list(named.values())])
-            and layer._fits_an_operator()
+            and _fits(layer, [args, list(named.values())])
         ):
             named = {name: _tensors(x) for name, x in named.items()}
             return _as_operator(
