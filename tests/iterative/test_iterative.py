@@ -200,7 +200,7 @@ def training_case(kind):
     link = make_link(encoder, 22, lambda x: to_numpy(x)[..., order], batch=6, no=0.5)
     detector = MBDFDetector(*QPSK, beta=0.8, precision="double")
     receiver = IterativeReceiver(detector, decoder, order, 3, train_per_iteration=True)
-    receiver.beta, receiver.feedback_weight = [[0.9, 0.7], [0.3, 0.99], [0.6, 0.5]], [0.5, 1.7]
+    receiver.beta, receiver.feedback_weight = [[0.88, 0.7], [0.3, 0.99], [0.6, 0.5]], [0.5, 1.7]
     return link, receiver
 
 
