@@ -104,6 +104,7 @@ class DetectorAdapter:
         kinds = keras.tree.flatten(settings.get("constellation_type"))
         self.reads_only_weights = known and all(kind in ("qam", "pam") for kind in kinds)
         self.engine = inner.engine if isinstance(inner, MBDFDetector) else "tensor"
+        self.has_kernel = isinstance(detector, Layer) and hasattr(inner, "engine")
         # Whether decoded frames can be left out: it takes any batch size, even zero.
         self.skips_frames = isinstance(detector, Layer) and options.is_ours(function)
 

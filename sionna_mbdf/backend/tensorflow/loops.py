@@ -25,6 +25,11 @@ def tile_scale(reference: Tensor, compiled: bool = False) -> int:
     return 1 if under_xla() else 16
 
 
+def keeps_all_tiles() -> bool:
+    """Whether `map_tiles` would now keep every intermediate result for a gradient."""
+    return False
+
+
 def if_any(flags: Tensor, work: Callable[[], Any], otherwise: Any) -> Any:
     """`work()` if any of the `flags` holds. It must also be right where none does."""
     return tf.cond(tf.reduce_any(flags), work, lambda: otherwise)
@@ -57,20 +62,7 @@ def scan(
         parallel_iterations=2,
     )
     stacked = [a.stack() for a in arrays]
-    for array, x in zip(empty, stacked, strict=True):
-        if under_xla() and x.shape[1:].is_fully_defined():
-            _replace(array.flow, tf.TensorArray(x.dtype, count, element_shape=x.shape[1:]).flow)
     return state, [with_shape(x, (first.shape[0], *x.shape[1:])) for x in stacked]
-
-
-def _replace(shapeless: Tensor, shaped: Tensor) -> None:
-    """Give a traced loop an output array of known shape, for which there is no public way.
-
-    Without the shape, which only tracing reveals, TensorFlow translates the body for XLA twice.
-    """
-    for op in shapeless.consumers():
-        if hasattr(op, "_update_input"):
-            op._update_input([x is shapeless for x in op.inputs].index(True), shaped)
 
 
 def scan_recomputed(
