@@ -36,7 +36,7 @@ class Bank(NamedTuple):
 
     inputs: np.ndarray  # [J,3·chunk] the pilots that each chunk reads
     miss_taps: np.ndarray  # [J,3·chunk,H·chunk] for a pilot less its prediction from the others
-    taps: np.ndarray  # [J,3·chunk,H·kinds·chunk] for the value and, with steps, slope and curvature
+    taps: np.ndarray | None  # [J,3·chunk,H·3·chunk] for the value, slope and curvature at steps
     leverage: np.ndarray  # [H,n] the weight of a pilot in its own value
     neighbours: np.ndarray  # [J,3·chunk,chunk] the mean over a neighbourhood
 
@@ -45,6 +45,7 @@ class Fit(NamedTuple):
     """The mix of windows at each pilot, and how well it predicts."""
 
     chunks: Array  # [J,B·K·2M·P,3·chunk] the pilots without the phase ramp of the mean `delay`
+    value: Array  # [B,K,M,P,n] the same, each averaged with its prediction by its `leverage`
     weights: Array  # [J,B,K,H,chunk] of the windows
     delay: Array  # [B,K] the phase from one subcarrier to the next
     miss: Array  # [B,K,M,P,n] each pilot less its prediction from the others
@@ -90,7 +91,7 @@ def bank(count: int, spacing: int, with_steps: bool, dtype: str) -> Bank:
     return Bank(
         inputs,
         by_chunk(((lag == 0) - predicting).transpose(1, 3, 0, 2)),
-        by_chunk(taps[..., : 3 if with_steps else 1, :].transpose(1, 4, 0, 3, 2)),
+        by_chunk(taps.transpose(1, 4, 0, 3, 2)) if with_steps else None,
         leverage[:, kind].reshape(len(windows), -1)[:, :count],
         by_chunk((near / near.sum(-1, keepdims=True)).swapaxes(1, 2)),
     )
@@ -126,7 +127,8 @@ def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
     products = times(products, 1 / xp.sqrt(abs2(products) + 1e-20))  # or a tone would rule
     delay = angle(xp.cast(xp.sum(products, -1), "complex128")) / combs.spacing
     ramp = _ramp(delay, combs.centres, z)
-    chunks = _chunked(covariances.by_parts(z * xp.conj(ramp)), filters)
+    z = z * xp.conj(ramp)
+    chunks = _chunked(covariances.by_parts(z), filters)
     rows, windows = 2 * antennas * symbols, len(filters.leverage)
     misses = chunks @ xp.constant(filters.miss_taps, z)
     misses = xp.reshape(misses, (len(filters.inputs), -1, streams, rows, windows * _CHUNK))
@@ -141,7 +143,8 @@ def fit(combs: Combs, filters: Bank, z: Array) -> Fit:
     weights = xp.take(weights, filters.inputs[:, _CHUNK : 2 * _CHUNK], 3)
     weights = xp.transpose(weights, (3, 0, 1, 2, 4))
     miss = _over_windows(misses, weights, z.shape, 1)[:, :, :, :, 0]
-    return Fit(chunks, weights, delay, miss * ramp, leverage)
+    value = z - times(miss, 1 - leverage[:, :, None])
+    return Fit(chunks, value, weights, delay, miss * ramp, leverage)
 
 
 def _over_windows(outputs: Array, weights: Array, shape: tuple[int, ...], kinds: int) -> Array:
@@ -167,13 +170,12 @@ def _ramp(delay: Array, frequencies: np.ndarray, like: Array) -> Array:
 def _polynomials(filters: Bank, fit: Fit, scale: Array) -> list[Array]:
     """The value, slope and curvature [B,K,M,P,n] at each pilot, times `scale`."""
     xp, count = library(scale), fit.miss.shape[-1]
-    kinds = filters.taps.shape[2] // filters.miss_taps.shape[2]
-    outputs = fit.chunks @ xp.constant(filters.taps, scale)
-    terms = times(_over_windows(outputs, fit.weights, fit.miss.shape, kinds), scale[..., None])
-    if kinds == 3:
+    if filters.taps is not None:
+        outputs = fit.chunks @ xp.constant(filters.taps, scale)
+        terms = times(_over_windows(outputs, fit.weights, fit.miss.shape, 3), scale[..., None])
         return [terms[:, :, :, :, i] for i in range(3)]
     # Without steps, the parabola through three neighbouring values serves as well.
-    value = terms[:, :, :, :, 0]
+    value = times(fit.value, scale)
     if count < 3:
         return [value, 0 * value, 0 * value]
     steps = value[..., 1:] - value[..., :-1]
