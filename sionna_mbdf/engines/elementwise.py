@@ -5,12 +5,14 @@ Each takes a kernel's `Value`s or tensors, beside Python numbers. Arithmetic, co
 and `abs2` of the complex numbers, `simd.Complex` and `tensor.pair.Pair`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from . import simd
 
 Number = Any  # a `simd.Value`, a tensor, or a complex number of either engine
+_UNITS_AT_ONCE = 8  # of a dense layer: as many sums as fit in the registers
 
 
 def _either(name: str, tensor_name: str | None = None) -> Callable[..., Number]:
@@ -46,17 +48,7 @@ def dense(
     result of another layer. `bias` is such a result, or `None`: it then ends each row of W.
     """
     if isinstance(weights, simd.Array):
-        inputs = inputs if isinstance(inputs, list) else [inputs[i] for i in range(inputs.shape[0])]
-        width, dtype = len(inputs) + (bias is None), inputs[0].dtype
-
-        def unit(j: simd.Value) -> simd.Value:
-            row = start + j * width
-            found = cast(weights[row + len(inputs)], dtype) if bias is None else bias[j]
-            for i, x in enumerate(inputs):
-                found = found + cast(weights[row + i], dtype) * x
-            return activation(found)
-
-        return simd.tabulate(count, unit)
+        return _dense_in_kernel(inputs, weights, start, count, activation, bias)
     from keras import ops
 
     if isinstance(inputs, list):
@@ -68,3 +60,28 @@ def dense(
     bias = matrix[:, size] if bias is None else bias
     bias = bias[(slice(None),) + (None,) * (rank - len(bias.shape))]
     return activation(ops.tensordot(matrix[:, :size], inputs, 1) + bias)
+
+
+def _dense_in_kernel(
+    inputs: Any, weights: Any, start: int, count: int, activation: Callable[..., Number], bias: Any
+) -> simd.Array:
+    """`dense` for a few units at a time, whose sums then need not wait for each other."""
+    if isinstance(inputs, list):
+        listed, inputs = inputs, simd.scratch(len(inputs), inputs[0].dtype)
+        for i, x in enumerate(listed):
+            inputs[i] = x
+    size, dtype, group = inputs.shape[0], inputs.dtype, math.gcd(count, _UNITS_AT_ONCE)
+    width, outputs = size + (bias is None), simd.scratch(count, dtype)
+    for first in simd.loop(0, count, group):
+        rows = [start + (first + j) * width for j in range(group)]
+        sums = [
+            simd.var(weights[row + size] if bias is None else bias[first + j], dtype)
+            for j, row in enumerate(rows)
+        ]
+        for i in simd.loop(size):
+            x = inputs[i]
+            for row, sum_ in zip(rows, sums, strict=True):
+                sum_ += cast(weights[row + i], dtype) * x
+        for j, sum_ in enumerate(sums):
+            outputs[first + j] = activation(sum_.get())
+    return outputs

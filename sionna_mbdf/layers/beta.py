@@ -57,8 +57,7 @@ def value(theta: keras.Variable) -> Tensor:
 
 def read(theta: keras.Variable) -> Tensor:
     """θ as a tensor. An optimiser that ignores constraints cannot push it out of [0, 1]."""
-    with backend.scope():
-        backend.constrain(theta)
+    backend.constrain(theta)
     return backend.convert(theta, theta.dtype)
 
 

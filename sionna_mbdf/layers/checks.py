@@ -69,11 +69,12 @@ def shapes(specs: Mapping[str, tuple[Shape, Sequence[str]]], **fixed: int) -> di
     for name, (shape, axes) in specs.items():
         shape = tuple(shape)
         cut = len(shape) - len(axes)
-        known = ", ".join(f"{axis}={sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
-        if cut < 0 or any(
-            size is not None and sizes.setdefault(axis, size) != size
-            for axis, size in zip(axes, shape[cut:], strict=True)
-        ):
+        fits = cut >= 0
+        for axis, size in zip(axes, shape[cut:], strict=False):
+            fits = fits and (size is None or sizes.setdefault(axis, size) == size)
+        if not fits:
+            given = {*fixed, *(axis for other in batches for axis in specs[other][1])}
+            known = ", ".join(f"{x}={sizes[x]}" for x in dict.fromkeys(axes) if x in given and x in sizes)
             earlier = ", ".join(f"{other} {list(specs[other][0])}" for other in batches)
             raise ValueError(
                 f"{name} must have shape [...,{','.join(axes)}]{known and f' with {known}'}, "

@@ -5,7 +5,6 @@ detector's steps in a kernel of their own start from here too.
 """
 
 import abc
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -64,8 +63,8 @@ class DetectorCall(abc.ABC):
 
     def but(self, **attributes: Any) -> Self:
         """A copy. With `tensors=[]`, it suits functions that outlive the call."""
-        other = copy.copy(self)
-        vars(other).update(attributes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **attributes)
         return other
 
     def run(self, engine: str, *inputs: Tensor) -> Tensor:

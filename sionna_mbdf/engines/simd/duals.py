@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,13 +15,13 @@ class Dual:
     its real part plus j times that of its imaginary part.
     """
 
-    def __init__(self, value: np.ndarray | None, gradient: np.ndarray) -> None:
-        self.value, self.gradient, self.is_exclusive = value, gradient, False
+    def __init__(self, value: np.ndarray | None, gradient: np.ndarray, is_exclusive: bool = False) -> None:
+        self.value, self.gradient, self.is_exclusive = value, gradient, is_exclusive
+        self.shape, self.ndim = gradient.shape, gradient.ndim
+        self.size, self.dtype = gradient.size, gradient.dtype
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("shape", "ndim", "size", "dtype"):
-            raise AttributeError(f"an array with a gradient has no attribute {name!r}")
-        return getattr(self.gradient, name)
+        raise AttributeError(f"an array with a gradient has no attribute {name!r}")
 
     def __len__(self) -> int:
         return len(self.gradient)
@@ -38,9 +37,8 @@ class Dual:
         return self._viewed(lambda x: x.reshape(*shape, **options))
 
     def _viewed(self, view: Callable[[np.ndarray], np.ndarray]) -> Dual:
-        result = copy.copy(self)
-        result.value = None if self.value is None else view(self.value)
-        result.gradient = view(self.gradient)
+        value = None if self.value is None else view(self.value)
+        result = Dual(value, view(self.gradient), self.is_exclusive)
         if result.size and not np.may_share_memory(result.gradient, self.gradient):
             raise TypeError("an array with a gradient can give views only")
         return result
@@ -51,10 +49,7 @@ def exclusive(x: Any, holds: Any = True) -> Any:
 
     The gradient of any other input is summed over several copies, in a fixed order.
     """
-    if isinstance(x, Dual):
-        x = copy.copy(x)
-        x.is_exclusive = bool(holds)
-    return x
+    return Dual(x.value, x.gradient, bool(holds)) if isinstance(x, Dual) else x
 
 
 def gradient_of(function: Callable[..., object]) -> Callable[..., None]:

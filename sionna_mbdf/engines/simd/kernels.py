@@ -7,6 +7,7 @@ import functools
 import gc
 import itertools
 import os
+import struct
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -38,19 +39,24 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
 def _address(x: np.ndarray) -> int:
     if not x.flags.c_contiguous:
         raise ValueError(f"a kernel takes C-contiguous arrays, got strides {x.strides}")
-    return x.__array_interface__["data"][0]
+    return x.ctypes.data
 
 
 def _flatten(x: Any, words: list[int], duals: list[Dual]) -> Any:
     """Append what is passed at run time to `words`, and return what the code depends on."""
+    if x is None:
+        return None
     if isinstance(x, np.ndarray):
         words += (_address(x), *x.shape)
         return x.dtype, x.ndim
     if isinstance(x, tuple):
         return type(x), *[_flatten(part, words, duals) for part in x]
-    if isinstance(x, np.integer | np.floating):
-        words.append(int(x if isinstance(x, np.integer) else np.float64(x).view(np.int64)))
-        return x.dtype.kind == "f", "scalar"
+    if isinstance(x, np.integer):
+        words.append(int(x))
+        return np.int64
+    if isinstance(x, np.floating):
+        words += struct.unpack("q", struct.pack("d", x))
+        return np.float64
     if isinstance(x, Dual):
         duals.append(x)
         return (
@@ -58,9 +64,18 @@ def _flatten(x: Any, words: list[int], duals: list[Dual]) -> Any:
             x.value is None,
             _flatten(x.gradient if x.value is None else x.value, words, []),
         )
-    if varying := _varying(x):
-        return type(x), _flatten(tuple((vars(x) | varying).values()), words, duals)
+    if hasattr(x, "run_time"):
+        key, own_words = _flatten_dataclass(x)
+        words += own_words
+        return key
     return x
+
+
+@functools.lru_cache(256)
+def _flatten_dataclass(x: Any) -> tuple[Any, list[int]]:
+    """The key and the words of a frozen dataclass, which is the same in call after call."""
+    words = list[int]()
+    return (type(x), _flatten(tuple((vars(x) | _varying(x)).values()), words, [])), words
 
 
 def _varying(x: Any) -> dict[str, np.float64]:
@@ -137,7 +152,7 @@ class _Compiled:
 
     def run(self, words: list[int], num_threads: int, work: float) -> bool:
         """Do all tasks. False if the stack of a backward pass was too small."""
-        block = (ctypes.c_int64 * len(words))(*words)
+        block = struct.pack(f"{len(words)}q", *words)
         size, statuses = self._run(block, None, 0, None), []
         progress = (ctypes.c_int64 * 2)()  # the next task, and whether to stop
 
@@ -197,13 +212,14 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     def call(*arguments: Any, num_threads: int = 1, work: float = np.inf) -> None:
         words, duals = list[int](), list[Dual]()
         key = _flatten(arguments, words, duals), target.checks_bounds()
-        if key not in compiled:
+        if (code := compiled.get(key)) is None:
             with _compiling:
                 if key not in compiled:
                     compiled[key] = _Compiled(function, arguments, bool(duals))
+                code = compiled[key]
         if duals:
-            compiled[key].run_backward(words, duals, num_threads, 5 * work)
+            code.run_backward(words, duals, num_threads, 5 * work)
         else:
-            compiled[key].run(words, num_threads, work)
+            code.run(words, num_threads, work)
 
     return call
