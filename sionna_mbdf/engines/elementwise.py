@@ -16,6 +16,7 @@ _UNITS_AT_ONCE = 8  # of a dense layer: as many sums as fit in the registers
 
 
 def _either(name: str, tensor_name: str | None = None) -> Callable[..., Number]:
+    """`simd.<name>` for a kernel's values, and `keras.ops.<tensor_name or name>` for tensors."""
     native = getattr(simd, name)
 
     def function(*operands: Any) -> Number:
