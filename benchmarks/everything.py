@@ -20,6 +20,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,8 @@ ENOUGH_SECONDS = 0.25  # after which a function gets no further turn
 QAM = "qam", 4
 NO = 0.05  # the noise variance on a resource grid
 
+Times = dict[tuple[str, str], float]  # seconds by side, "ours" or "Sionna", and mode
+
 
 class Contest(NamedTuple):
     """Two blocks for the same `inputs`. A step differentiates the first `num_watched` of those."""
@@ -54,6 +57,7 @@ class Contest(NamedTuple):
     ours: Any
     make_theirs: Callable[[], Any]  # some of Sionna's blocks cannot serve two graphs
     num_watched: int = 1
+    needs_autograph: bool = False  # Sionna's block does, which is slow to trace
 
 
 class Feature(NamedTuple):
@@ -61,10 +65,10 @@ class Feature(NamedTuple):
 
     title: str
     counterpart: str
-    unit: str
     usual_size: int
+    unit: str
     build: Callable[[int, bool], Contest]
-    peer_modes: Sequence[str] = ("xla",)  # on TensorFlow
+    peer_modes: Sequence[str] = ("graph", "xla")  # on TensorFlow
     has_gradient: bool = True
 
 
@@ -73,12 +77,12 @@ class Command(NamedTuple):
 
     title: str
     counterpart: str
-    unit: str
     usual_size: int
+    unit: str
+    column: str
     ours: Callable[[int], Any]
     theirs: Callable[[int, str], Any]
-    column: str
-    peer_modes: Sequence[str] = ("xla",)
+    peer_modes: Sequence[str] = ("graph", "xla")
 
 
 def tensor(x: Any) -> Any:
@@ -171,17 +175,6 @@ def grid_detection(size: int, training: bool) -> Contest:
     return Contest(inputs, ours, theirs, num_watched=2)
 
 
-def grid_detection_with_prior(size: int, training: bool) -> Contest:
-    """The same, with a prior."""
-    y, h, *noise = grid_detection(size, training).inputs
-    layout = resource_grid(), mimo.StreamManagement(np.ones((1, 3)), 1)
-    shape = size, 3, 1, 4 * int(layout[0].num_data_symbols)
-    prior = tensor(np.random.default_rng(0).normal(size=shape))
-    ours = sionna_mbdf.ofdm.MBDFDetectorWithPrior("bit", "app", *layout, *QAM)
-    theirs = functools.partial(ofdm.MMSEPICDetector, "bit", "maxlog", *layout, 1, *QAM)
-    return Contest((y, h, prior, *noise), ours, theirs, num_watched=2)
-
-
 def estimation(make_ours: Callable[[Any], Any]) -> Callable[[int, bool], Contest]:
     """From `y` to the channel estimate."""
 
@@ -210,7 +203,7 @@ def pusch(size: int, training: bool) -> Contest:
     """Slots that decode, on four antennas."""
     y, _ = through_channel(pusch_transmitter()(size)[0], 4, NO)
     ours = PUSCHReceiver(pusch_transmitter())
-    return Contest([y, tensor(NO)], ours, lambda: nr.PUSCHReceiver(pusch_transmitter()))
+    return Contest([y, tensor(NO)], ours, lambda: nr.PUSCHReceiver(pusch_transmitter()), needs_autograph=True)
 
 
 # Decoders
@@ -245,7 +238,7 @@ def trellis_decoding(size: int, training: bool) -> Contest:
     encoder = conv.ConvEncoder(rate=1 / 2, constraint_length=5, terminate=True)
     theirs = functools.partial(conv.BCJRDecoder, encoder, hard_out=False, algorithm="map")
     llr = awgn_llrs(encoder, (size, 90), 0.6)
-    return Contest([llr], sionna_mbdf.SISOConvDecoder(encoder), theirs)
+    return Contest([llr], sionna_mbdf.SISOConvDecoder(encoder), theirs, needs_autograph=True)
 
 
 def iterating(size: int, training: bool) -> Contest:
@@ -340,39 +333,45 @@ def their_training(steps: int, mode: str) -> None:
         run()
 
 
-def _rows() -> dict[str, Feature | Command]:
-    mbdf, published = sionna_mbdf.MBDFDetector, sionna_mbdf.PublishedMBDFDetector
-    pic = functools.partial(mimo.MMSEPICDetector, "bit", "maxlog", 1, "qam", 6)
-    k_best = functools.partial(mimo.KBestDetector, "bit", 5, 12, *QAM)
-    exhaustive = functools.partial(mimo.MaximumLikelihoodDetector, "bit", "maxlog", 3, *QAM)
-    with_prior = detection(mbdf, 3, 5, pic, num_bits=6, with_prior=True)
-    qrdm = detection(baselines.QRDMDetector, 5, 6, k_best, num_survivors=12)
-    sphere = detection(baselines.SphereDecoder, 3, 3, exhaustive, method="maxlog")
-    interpolator = estimation(with_adaptive_interpolator)
-    estimator = estimation(sionna_mbdf.ofdm.AdaptiveEstimator)
-    linear, graph, both = "LS, linear interpolation", ("graph",), ("graph", "xla")
-    return {
-        "4x4": Feature("MBDF, 4×4", "LMMSE", "vectors", 3000, detection(mbdf, 4, 4)),
-        "8x8": Feature("MBDF, 8×8", "LMMSE", "vectors", 700, detection(mbdf, 8, 8), both),
-        "4on16": Feature("MBDF, 4 on 16", "LMMSE", "vectors", 900, detection(mbdf, 4, 16), both),
-        "20x20": Feature("MBDF, 20×20", "LMMSE", "vectors", 100, detection(mbdf, 20, 20), graph),
-        "prior": Feature("MBDF, 3 on 5, 64-QAM, prior", "MMSE-PIC", "vectors", 900, with_prior),
-        "published": Feature("Published, 5 on 6", "LMMSE", "vectors", 900, detection(published, 5, 6)),
-        "qrdm": Feature("QRD-M(12), 5 on 6", "K-Best(12)", "vectors", 500, qrdm, has_gradient=False),
-        "sphere": Feature("Sphere decoder, 3×3", "ML", "vectors", 100, sphere, has_gradient=False),
-        "adaptive": Feature("Adaptive MBDF, 3 on 5", "LS and LMMSE", "packets", 10, adaptive),
-        "grid": Feature("Grid MBDF", "LMMSE", "slots", 3, grid_detection),
-        "grid-prior": Feature("Grid MBDF, prior", "MMSE-PIC", "slots", 3, grid_detection_with_prior),
-        "interpolator": Feature("`AdaptiveInterpolator`", linear, "slots", 7, interpolator),
-        "estimator": Feature("`AdaptiveEstimator`", linear, "slots", 7, estimator),
-        "ldpc": Feature("`LDPC5GDecoder`", "`LDPC5GDecoder`", "codewords", 20, ldpc_decoding),
-        "transport": Feature("`TBDecoder`", "`TBDecoder`", "blocks", 5, transport_decoding, has_gradient=False),
-        "bcjr": Feature("`SISOConvDecoder`", "`BCJRDecoder`", "codewords", 70, trellis_decoding),
-        "iterative": Feature("`IterativeReceiver`", "LMMSE, MMSE-PIC, LDPC", "frames", 5, iterating),
-        "pusch": Feature("`PUSCHReceiver`", "`PUSCHReceiver`", "slots", 3, pusch, has_gradient=False),
-        "compare": Command("`compare`", "`sim_ber`, LMMSE", "batches", 7, our_comparison, their_comparison, "call"),
-        "train": Command("`train`", "An Adam loop, LMMSE", "steps", 15, our_training, their_training, "step"),
-    }
+MBDF = sionna_mbdf.MBDFDetector
+XLA, GRAPH = ["xla"], ["graph"]
+# fmt: off
+ROWS: dict[str, Feature | Command] = {
+    "4x4": Feature("MBDF, 4×4", "LMMSE", 3000, "vectors", detection(MBDF, 4, 4), XLA),
+    "8x8": Feature("MBDF, 8×8", "LMMSE", 1500, "vectors", detection(MBDF, 8, 8)),
+    "4on16": Feature("MBDF, 4 on 16", "LMMSE", 1500, "vectors", detection(MBDF, 4, 16)),
+    "20x20": Feature("MBDF, 20×20", "LMMSE", 100, "vectors", detection(MBDF, 20, 20), GRAPH),
+    "prior": Feature("MBDF with a prior, 3 on 5, 64-QAM", "MMSE-PIC", 500, "vectors",
+        detection(MBDF, 3, 5, lambda: mimo.MMSEPICDetector("bit", "maxlog", 1, "qam", 6), 6,
+                  with_prior=True), XLA),
+    "published": Feature("Published MBDF, 5 on 6", "LMMSE", 900, "vectors",
+        detection(sionna_mbdf.PublishedMBDFDetector, 5, 6)),
+    "qrdm": Feature("QRD-M(12), 5 on 6", "K-Best(12)", 300, "vectors",
+        detection(baselines.QRDMDetector, 5, 6, lambda: mimo.KBestDetector("bit", 5, 12, *QAM),
+                  num_survivors=12), has_gradient=False),
+    "sphere": Feature("Sphere decoder, 3×3", "ML", 100, "vectors",
+        detection(baselines.SphereDecoder, 3, 3,
+                  lambda: mimo.MaximumLikelihoodDetector("bit", "maxlog", 3, *QAM),
+                  method="maxlog"), XLA, has_gradient=False),
+    "adaptive": Feature("Adaptive MBDF, 3 on 5", "LS, LMMSE", 10, "packets", adaptive, XLA),
+    "grid": Feature("MBDF on a grid, 3 on 5", "LMMSE", 3, "slots", grid_detection),
+    "interpolator": Feature("`AdaptiveInterpolator`", "Linear", 7, "slots",
+        estimation(with_adaptive_interpolator), XLA),
+    "estimator": Feature("`AdaptiveEstimator`", "LS, linear", 7, "slots",
+        estimation(sionna_mbdf.ofdm.AdaptiveEstimator), XLA),
+    "ldpc": Feature("`LDPC5GDecoder`", "The same", 20, "codewords", ldpc_decoding, XLA),
+    "transport": Feature("`TBDecoder`", "The same", 5, "blocks", transport_decoding, XLA,
+        has_gradient=False),
+    "bcjr": Feature("`SISOConvDecoder`", "BCJR", 70, "codewords", trellis_decoding, XLA),
+    "iterative": Feature("`IterativeReceiver`", "LMMSE, MMSE-PIC, LDPC", 5, "frames", iterating,
+        XLA),
+    "pusch": Feature("`PUSCHReceiver`", "The same", 3, "slots", pusch, XLA, has_gradient=False),
+    "compare": Command("`compare`", "`sim_ber` with LMMSE", 7, "batches", "call",
+        our_comparison, their_comparison),
+    "train": Command("`train`", "Adam with LMMSE", 10, "steps", "step",
+        our_training, their_training),
+}
+# fmt: on
 
 
 # Timing
@@ -380,7 +379,7 @@ def _rows() -> dict[str, Feature | Command]:
 
 def call_of(block: Any, contest: Contest, mode: str) -> Callable[[], Any]:
     """A call without gradients, until its first output is on the host."""
-    function = backend.compiled(lambda *x: block(*x), mode, loops=block is not contest.ours)
+    function = backend.compiled(lambda *x: block(*x), mode, contest.needs_autograph and block is not contest.ours)
 
     def call() -> None:
         with backend.no_gradient():
@@ -415,7 +414,7 @@ def step_of(block: Any, contest: Contest, mode: str) -> Callable[[], Any]:
             loss = tf.reduce_mean(tf.nn.softplus(output))
         return tape.gradient(loss, [*watched, *weights])
 
-    function = backend.compiled(gradients, mode, loops=block is not contest.ours)
+    function = backend.compiled(gradients, mode, contest.needs_autograph and block is not contest.ours)
     return lambda: to_numpy(function(watched, rest)[0])
 
 
@@ -426,11 +425,9 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def in_turns(functions: dict[Any, Callable[[], Any]]) -> dict[Any, float]:
+def in_turns(functions: dict[Any, Callable[[], Any]]) -> Times:
     """The median time of each. They take turns, so that a slow moment hits all alike."""
     times: dict[Any, list[float]] = {key: [] for key in functions}
-    for function in functions.values():
-        function()  # compiles
     for _ in range(ROUNDS):
         for key, function in functions.items():
             end = sum(times[key]) + TURN_SECONDS
@@ -439,22 +436,41 @@ def in_turns(functions: dict[Any, Callable[[], Any]]) -> dict[Any, float]:
     return {key: statistics.median(own) for key, own in times.items()}
 
 
-def measure(row: Feature | Command, size: int, training: bool, all_modes: bool) -> dict[Any, float]:
-    """The seconds by ("ours" or "Sionna", mode)."""
-    config.seed = 1
-    peer_modes = backend.MODES if all_modes else ("eager",) if backend.TORCH else row.peer_modes
+def time_command(row: Command, sizes: Sequence[int], peer_modes: Sequence[str]) -> list[Times]:
+    """One run at each size, with all that it builds and traces."""
+    row.ours(1)  # compiles the kernels, which a machine does once
+    return [
+        {("ours", "default"): seconds(functools.partial(row.ours, size))}
+        | {("Sionna", m): seconds(functools.partial(row.theirs, size, m)) for m in peer_modes}
+        for size in sizes
+    ]
+
+
+def time_feature(
+    row: Feature, sizes: Sequence[int], peer_modes: Sequence[str], training: bool
+) -> list[Times]:
+    """Every mode at each size, once all have been compiled."""
+    wrap, runs = step_of if training else call_of, []
+    for size in sizes:
+        contest = row.build(size, training)
+        runs.append({("ours", mode): wrap(contest.ours, contest, mode) for mode in backend.MODES})
+        runs[-1] |= {("Sionna", m): wrap(contest.make_theirs(), contest, m) for m in peer_modes}
     if backend.TORCH:
-        torch.compiler.reset()  # or PyTorch would stop compiling after a few sizes
-    if isinstance(row, Command):
-        times = {("ours", "default"): seconds(functools.partial(row.ours, size))}
-        return times | {
-            ("Sionna", mode): seconds(functools.partial(row.theirs, size, mode))
-            for mode in peer_modes
-        }
-    contest, wrap = row.build(size, training), step_of if training else call_of
-    functions = {("ours", mode): wrap(contest.ours, contest, mode) for mode in backend.MODES}
-    functions |= {("Sionna", m): wrap(contest.make_theirs(), contest, m) for m in peer_modes}
-    return in_turns(functions)
+        times = []
+        for functions in runs:
+            torch.compiler.reset()  # or PyTorch would stop compiling after a few sizes
+            run_each(functions)
+            times.append(in_turns(functions))
+        return times
+    with ThreadPoolExecutor(len(sizes)) as threads:  # most of this benchmark's time is XLA's
+        list(threads.map(run_each, runs))
+    return [in_turns(functions) for functions in runs]
+
+
+def run_each(functions: dict[Any, Callable[[], Any]]) -> None:
+    """The first calls, which compile."""
+    for function in functions.values():
+        function()
 
 
 def cell(row: Feature | Command, column: str, options: argparse.Namespace) -> str:
@@ -463,11 +479,14 @@ def cell(row: Feature | Command, column: str, options: argparse.Namespace) -> st
     applies = row.column == column if isinstance(row, Command) else row.has_gradient or not training
     if not applies or options.only not in (None, column):
         return ""
+    config.seed, sizes = 1, (1, row.usual_size, 10 * row.usual_size)
+    modes = backend.MODES if options.all_modes else ["eager"] if backend.TORCH else row.peer_modes
     if isinstance(row, Command):
-        row.ours(1)  # compiles the kernels
+        results = time_command(row, sizes, modes)
+    else:
+        results = time_feature(row, sizes, modes, training)
     ratios, our_times = [], []
-    for size in 1, row.usual_size, 10 * row.usual_size:
-        times = measure(row, size, training, options.all_modes)
+    for size, times in zip(sizes, results, strict=True):
         our_times.append(max(t for (side, _), t in times.items() if side == "ours"))
         ratio = min(t for (side, _), t in times.items() if side == "Sionna") / our_times[-1]
         text = f"{ratio:.0f}" if ratio > 9.9 else f"{ratio:#.2g}"
@@ -480,18 +499,17 @@ def cell(row: Feature | Command, column: str, options: argparse.Namespace) -> st
 
 def main() -> None:
     """Print the chosen rows."""
-    rows = _rows()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(rows)}")
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}")
     parser.add_argument("--only", choices=["call", "step"], help="time one column")
     parser.add_argument("--times", action="store_true", help="print each mode's time on stderr")
     parser.add_argument("--all-modes", action="store_true", help="run Sionna in every mode")
     options = parser.parse_args()
-    if unknown := set(options.rows) - set(rows):
-        parser.error(f"a row must be one of {', '.join(rows)}, got {unknown.pop()!r}")
+    if unknown := set(options.rows) - set(ROWS):
+        parser.error(f"a row must be one of {', '.join(ROWS)}, got {unknown.pop()!r}")
     columns = [f"{x}: tiny / usual / large (our ms)" for x in ("Call", "Step")]
     print_table(["Feature", "Sionna's", "Usual size", *columns])
-    for row in (rows[name] for name in options.rows or rows):
+    for row in (ROWS[name] for name in options.rows or ROWS):
         cells = [cell(row, column, options) for column in ("call", "step")]
         print_row([row.title, row.counterpart, f"{row.usual_size:,} {row.unit}", *cells])
 

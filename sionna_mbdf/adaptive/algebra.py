@@ -49,8 +49,18 @@ class StateArray:
         self._rows[row], self._rows[row + self._count] = value.re, value.im
 
 
+class _Detached:
+    """A read-only view of a kernel's array, whose entries are constants to a gradient."""
+
+    def __init__(self, array: Array | StateArray) -> None:
+        self._array, self.shape = array, array.shape
+
+    def __getitem__(self, index: Any) -> Number:
+        return simd.stop_gradient(self._array[index])
+
+
 def _native(x: Any) -> bool:
-    return isinstance(x, Array | StateArray | Value)
+    return isinstance(x, Array | StateArray | _Detached | Value)
 
 
 def _entries(vectors: Any, i: Value) -> list[Any]:
@@ -239,8 +249,12 @@ def scale_and_load(matrix: Matrix | None, factor: Number, diagonal: Number, size
 
 def detach(record: Any) -> Any:
     """A record of numbers, vectors and matrices as constants to a gradient."""
-    leaves = records.leaves(record)
-    return record if _native(leaves[0]) else records.map_leaves(ops.stop_gradient, record)
+
+    def in_kernel(leaf: Any) -> Any:
+        return simd.stop_gradient(leaf) if isinstance(leaf, Value) else _Detached(leaf)
+
+    is_native = _native(records.leaves(record)[0])
+    return records.map_leaves(in_kernel if is_native else ops.stop_gradient, record)
 
 
 def skip_unless(condition: Number) -> Any:

@@ -182,7 +182,8 @@ class TrackingDetector(RLSLayer, Detector):
             slots = ops.shape(y)[1] - inputs["pilots"].shape[1]
             slot_shape = self._output_spec(()).shape if readout.hard else self._soft_shape
             shape = ops.shape(y)[0], slots, *slot_shape
-            return recursion.in_one_kernel(rule, readout, shape, inputs)
+            has_fixed_points = self._modulation.kind != "custom"
+            return recursion.in_one_kernel(rule, readout, shape, inputs, has_fixed_points)
 
         # For a tape outside a compiled function, the loop needs all variables as explicit inputs.
         variables, hidden = [], False

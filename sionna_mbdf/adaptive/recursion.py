@@ -11,6 +11,7 @@ from keras import ops
 
 from .. import backend
 from ..backend import Output, Tensor
+from ..engines import simd
 from ..engines.tensor.pair import Pair
 from ..mbdf.equations import WIDE
 from ..mbdf.plan import Format
@@ -87,20 +88,53 @@ class Recursion:
         return tensor.track(self.setup(points), rule, form, **inputs)
 
     def in_one_kernel(
-        self, rule: Rule, form: Format, shape: Sequence[Any], inputs: dict[str, Tensor]
+        self,
+        rule: Rule,
+        form: Format,
+        shape: Sequence[Any],
+        inputs: dict[str, Tensor],
+        has_fixed_points: bool,
     ) -> list[Tensor]:
-        """`on_tensors`, for a rule that a kernel can run and an output of a given `shape`."""
+        """`on_tensors`, for a rule that a kernel can run and an output of a given `shape`.
+
+        The kernels give the constellation no gradient, so theirs serves only if it is fixed.
+        """
         names, count, bare = tuple(inputs), len(inputs), rule.with_tensors(())
 
+        def track(setup: Setup, y: Any, prior: Any, trained: Any, *arrays: Any) -> None:
+            *weights, out, new = arrays
+            kernel_rule, work = bare.native(setup, *weights)
+            operands = *map(simd.exclusive, (y, prior, trained)), out.reshape(*out.shape[:3], -1)
+            native.track(setup, kernel_rule, form, *operands, new, **_threads(work * y[..., 0].size))
+
         def native_fn(*arrays: np.ndarray) -> None:
-            named, (out, new) = dict(zip(names, arrays, strict=False)), arrays[-2:]
+            named, new = dict(zip(names, arrays, strict=False)), arrays[-1]
             y, pilots, setup = named["y"], named["pilots"], self.setup(named["points"])
-            kernel_rule, work = bare.native(setup, *arrays[count:-2])
-            self._train(
-                setup, kernel_rule if bare.in_pilots else None, new, y, pilots, named.get("state")
+            learner = bare.native(setup, *arrays[count:-2])[0] if bare.in_pilots else None
+            self._train(setup, learner, new, y, pilots, named.get("state"))
+            track(setup, y, named.get("prior"), new, *arrays[count:])
+
+        def gradient_fn(arrays: Any, upstream: Any, gradients: Any) -> None:
+            """Back through the data slots, and from the state before them through the pilots."""
+            named, wanted = (dict(zip(names, x, strict=False)) for x in (arrays, gradients))
+            y, setup = named["y"], self.setup(named["points"])
+            packet = [named.get(name) for name in ("y", "pilots", "state")]
+            trained, for_trained = (np.empty((len(y), self.size)) for _ in range(2))
+            self._train(setup, None, trained, *packet)
+            simd.gradient_of(functools.partial(track, setup))(
+                [y, named.get("prior"), trained, *arrays[count:]],
+                upstream,
+                [wanted["y"], wanted.get("prior"), for_trained, *gradients[count:]],
             )
-            operands = y, named.get("prior"), new, out.reshape(*out.shape[:3], -1), new
-            native.track(setup, kernel_rule, form, *operands, **_threads(work * y[..., 0].size))
+            for_y = None if wanted["y"] is None else np.empty_like(y)
+            for_packet = [for_y, wanted["pilots"], wanted.get("state")]
+            if any(g is not None for g in for_packet):
+                train = simd.gradient_of(lambda *x: self._train(setup, None, x[-1], *x[:-1]))
+                train(packet, [for_trained], for_packet)
+            if for_y is not None:
+                wanted["y"] += for_y
+            if wanted["points"] is not None:
+                wanted["points"].fill(0)
 
         def tensor_fn(*tensors: Tensor) -> list[Tensor]:
             named = dict(zip(names, tensors, strict=False))
@@ -108,7 +142,10 @@ class Recursion:
 
         outputs = [(shape, form.output_dtype), ((shape[0], self.size), WIDE)]
         tensors = [*inputs.values(), *rule.tensors]
-        return backend.on_host(native_fn, tensors, outputs, tensor_fn)
+        natively = has_fixed_points and not form.hard and rule.has_gradient(self.num_streams)
+        return backend.on_host(
+            native_fn, tensors, outputs, tensor_fn, gradient_fn if natively else None
+        )
 
     def in_steps(self, rule: Rule, form: Format, points: Tensor, **inputs: Tensor) -> list[Tensor]:
         """`on_tensors`, with a kernel between each two calls of the rule's detector.
@@ -158,7 +195,7 @@ class Recursion:
         self, setup: Setup, rule: Any, out: np.ndarray, y: Any, pilots: Any, resume_from: Any = None
     ) -> None:
         resume_from = np.empty((len(y), 0)) if resume_from is None else resume_from
-        operands = _initial(self), y, pilots, resume_from, out
+        operands = _initial(self), *map(simd.exclusive, (y, pilots, resume_from)), out
         native.train(setup, rule, *operands, **_threads(8 * out.size * pilots.shape[1]))
 
     def _report(self, setup: Setup, for_detector: bool, h: Any, s: Any, states: Any) -> None:

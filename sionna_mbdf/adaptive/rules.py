@@ -81,6 +81,10 @@ class Rule:
         """The detector's output, and the symbols [N,K] of its best path or `None`."""
         return self._detector(y, h, s, prior)
 
+    def has_gradient(self, num_streams: int) -> bool:
+        """Whether its kernel has a backward pass."""
+        return not self.in_pilots and self._detector.has_native_gradient(num_streams)
+
     def native(self, setup: Setup, *arrays: np.ndarray) -> tuple[Any, int]:
         """The rule for a kernel, as (class, options), and its rough operation count per slot."""
         options = self._detector.options(*arrays)

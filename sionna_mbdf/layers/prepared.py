@@ -61,6 +61,10 @@ class DetectorCall(abc.ABC):
     def gradient_fn(self, native_fn: Callable[..., None], num_streams: int) -> Any:
         """The backward pass of a kernel around this detector, unless it would be too large."""
 
+    def has_native_gradient(self, num_streams: int) -> bool:
+        """Whether `gradient_fn` gives a backward pass."""
+        return self.gradient_fn(lambda *arrays: None, num_streams) is not None
+
     def but(self, **attributes: Any) -> Self:
         """A copy. With `tensors=[]`, it suits functions that outlive the call."""
         other = object.__new__(type(self))

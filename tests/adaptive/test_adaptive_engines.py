@@ -132,6 +132,35 @@ def test_gradients_through_sionnas_detector_in_the_loop():
         np.testing.assert_allclose(native, other, atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("output", "width", "options"),
+    [("bit", 4, {"forgetting_factor": 0.9}), ("symbol", 16, {"colored_noise": True})],
+)
+@pytest.mark.slow
+def test_the_kernels_gradients_are_those_of_the_tensor_engine(output, width, options):
+    """Through the prior and a carried state, and where the monitor bounds the output."""
+    (y, pilots), (later, more) = ([x[:12] for x in call] for call in troubled())
+    later[:3, 4:] = later[3:6, 4:]  # the channel jumps among the data
+    prior = np.random.default_rng(1).normal(size=(12, 2, 3, width))
+    options = options | {"precision": "double", "return_state": True, "beta": 0.95}
+    layers = [
+        AdaptiveMBDFDetector(output, "app", 3, "qam", 4, engine=engine, **options)
+        for engine in ("native", "tensor")
+    ]
+    state, results = to_numpy(layers[0](y, pilots)[1]), []
+    for layer in layers:
+
+        def loss(y, pilots, prior, state, layer=layer):
+            llr, new = layer(y, pilots, prior, state)
+            return ops.sum(ops.tanh(llr / 9)) + ops.sum(ops.tanh(new))
+
+        inputs = later, more, prior, state
+        results.append(gradients(loss, inputs, layer.trainable_weights, precision="double"))
+    for native, expected in zip(*results, strict=True):
+        assert np.abs(expected).max() > 0.01
+        np.testing.assert_allclose(native, expected, rtol=1e-4, atol=1e-5)
+
+
 def test_the_published_detector_in_the_kernel_is_that_between_kernels():
     link, arguments = packet(19, snr_db=10), ("bit", 2, "qam", 4)
     detector = PublishedMBDFDetector("bit", "app", *arguments[1:])

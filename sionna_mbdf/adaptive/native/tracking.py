@@ -10,6 +10,7 @@ from ...engines.simd import (
     Value,
     blocks,
     cast,
+    differentiating,
     finite,
     kernel,
     lane_rows,
@@ -60,7 +61,9 @@ class OnEstimate:
                 for a in loop(antennas):
                     columns[k, a] = estimate.h[a, k]
         else:
-            whitener = linear.Whitener(estimate.s.matrix(self._setup))
+            s = estimate.s.matrix(self._setup)
+            s.has_gradient = differentiating()  # which makes that gradient Hermitian
+            whitener = linear.Whitener(s)
             white, noise = scratch(antennas, WIDE, complex=True), whitener.noise
             whitener.columns(estimate.h, columns)
             whitener.apply(y.__getitem__, white)
