@@ -1,8 +1,6 @@
 """Bit errors without channel knowledge, on the same draws, for docs/results/adaptive.md."""
 
 import argparse
-import itertools
-import time
 
 import numpy as np
 
@@ -135,19 +133,6 @@ def soft(packets):
         print(snr_db, *(f"{x:.3f}" for x in found), flush=True)
 
 
-def speed(packets):
-    for size, rule in itertools.product((4, 8), ("default", "published")):
-        link, times = Link(packets, size, 20), []
-        layer = AdaptiveMBDFDetector("bit", "app", size, "qam", 4, rule=rule)
-        for _ in range(8):
-            start = time.perf_counter()
-            link.output(layer)
-            times.append(time.perf_counter() - start)
-        seconds = np.median(times[1:])
-        rate = packets * (SLOTS - PILOTS) / seconds
-        print(f"{size}x{size}, {rule}: {1e3 * seconds:.0f} ms a call, {rate:,.0f} vectors/s")
-
-
 def jump(packets):
     link = Link(packets, 4, 20, jump=SLOTS // 2)
     print("slots, bit error rate, mean |LLR|, share of bits that are wrong with |LLR| > 10")
@@ -158,7 +143,7 @@ def jump(packets):
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (block, peers, jakes, difficult, soft, jump, speed)}
+    tables = {f.__name__: f for f in (block, peers, jakes, difficult, soft, jump)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--packets", type=int, default=192)

@@ -76,21 +76,22 @@ def at_best_clip(llr: np.ndarray, bits: np.ndarray) -> tuple[float, float]:
     return max((bit_information(llr.clip(-clip, clip), bits), clip) for clip in clips)
 
 
-def finish(result: Any, inputs: Sequence[Any]) -> None:
-    """Bring a result to the host. If PyTorch's inputs want a gradient, take that too."""
-    if getattr(inputs[0], "requires_grad", False):
-        result.backward()
-        for x in inputs:
-            x.grad = None
-    for x in result if isinstance(result, list) else [result]:
-        backend.to_numpy(x)
-
-
 def seconds(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
     """The wall time of one call, until its result is on the host."""
     start = time.perf_counter()
-    finish(function(*inputs), inputs)
+    result = function(*inputs)
+    for x in result if isinstance(result, list) else [result]:
+        backend.to_numpy(x)
     return time.perf_counter() - start
+
+
+def milliseconds(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
+    """The median time of the calls that fit in a second, at least three, after a first one."""
+    seconds(function, inputs)
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < 1:
+        times.append(seconds(function, inputs))
+    return 1e3 * float(np.median(times))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]] = ()) -> None:

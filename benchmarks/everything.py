@@ -1,6 +1,6 @@
 """The speed of every feature beside Sionna's counterpart, as a Markdown table.
 
-    python benchmarks/everything.py [ROW ...] [--only call|step] [--times] [--all-modes]
+    python benchmarks/everything.py [ROW ...] [--only call|step] [--size N] [--times] [--all-modes]
 
 Each feature runs on a tiny, a usual and a ten times larger input, in a call and in a training step.
 A figure is the time of Sionna's fastest mode over that of our slowest, so above 1 we are faster.
@@ -203,7 +203,9 @@ def pusch(size: int, training: bool) -> Contest:
     """Slots that decode, on four antennas."""
     y, _ = through_channel(pusch_transmitter()(size)[0], 4, NO)
     ours = PUSCHReceiver(pusch_transmitter())
-    return Contest([y, tensor(NO)], ours, lambda: nr.PUSCHReceiver(pusch_transmitter()), needs_autograph=True)
+    return Contest(
+        [y, tensor(NO)], ours, lambda: nr.PUSCHReceiver(pusch_transmitter()), needs_autograph=True
+    )
 
 
 # Decoders
@@ -379,7 +381,9 @@ ROWS: dict[str, Feature | Command] = {
 
 def call_of(block: Any, contest: Contest, mode: str) -> Callable[[], Any]:
     """A call without gradients, until its first output is on the host."""
-    function = backend.compiled(lambda *x: block(*x), mode, contest.needs_autograph and block is not contest.ours)
+    function = backend.compiled(
+        lambda *x: block(*x), mode, contest.needs_autograph and block is not contest.ours
+    )
 
     def call() -> None:
         with backend.no_gradient():
@@ -414,7 +418,9 @@ def step_of(block: Any, contest: Contest, mode: str) -> Callable[[], Any]:
             loss = tf.reduce_mean(tf.nn.softplus(output))
         return tape.gradient(loss, [*watched, *weights])
 
-    function = backend.compiled(gradients, mode, contest.needs_autograph and block is not contest.ours)
+    function = backend.compiled(
+        gradients, mode, contest.needs_autograph and block is not contest.ours
+    )
     return lambda: to_numpy(function(watched, rest)[0])
 
 
@@ -502,6 +508,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}")
     parser.add_argument("--only", choices=["call", "step"], help="time one column")
+    parser.add_argument("--size", type=int, help="the usual size, in place of each row's own")
     parser.add_argument("--times", action="store_true", help="print each mode's time on stderr")
     parser.add_argument("--all-modes", action="store_true", help="run Sionna in every mode")
     options = parser.parse_args()
@@ -510,6 +517,7 @@ def main() -> None:
     columns = [f"{x}: tiny / usual / large (our ms)" for x in ("Call", "Step")]
     print_table(["Feature", "Sionna's", "Usual size", *columns])
     for row in (ROWS[name] for name in options.rows or ROWS):
+        row = row._replace(usual_size=options.size or row.usual_size)
         cells = [cell(row, column, options) for column in ("call", "step")]
         print_row([row.title, row.counterpart, f"{row.usual_size:,} {row.unit}", *cells])
 

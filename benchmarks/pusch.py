@@ -11,8 +11,7 @@ import argparse
 from collections import Counter
 
 import numpy as np
-from common import backend, gaussian, print_row, print_table
-from grid import milliseconds
+from common import backend, gaussian, milliseconds, print_row, print_table
 
 from sionna_mbdf import IterativeReceiver, ofdm
 from sionna_mbdf.backend import to_numpy

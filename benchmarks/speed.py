@@ -1,4 +1,4 @@
-"""Throughput, first calls and peak memory beside Sionna's detectors.
+"""`MBDFDetector` beside all of Sionna's detectors: throughput, first calls and peak memory.
 
     python benchmarks/speed.py [SECTION ...]
 
@@ -19,8 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import backend, detector, finish, gaussian, print_row, print_table, seconds, transmit
-from keras import ops
+from common import backend, detector, gaussian, print_row, print_table, seconds, transmit
 
 VECTORS = 8192
 PEER_MODES = backend.MODES[-2:]  # on TensorFlow, eager mode is never faster than graph mode
@@ -54,7 +53,7 @@ def peak_memory(function: Callable[..., Any], inputs: Sequence[Any]) -> float:
     except OSError:
         return float("nan")
     before = read("status", "VmRSS")
-    finish(output := function(*inputs), inputs)
+    backend.to_numpy(output := function(*inputs))
     pages = re.findall(
         r"Referenced:\s+(\d+) kB\nAnonymous:\s+(\d+)", (process / "smaps").read_text()
     )
@@ -112,20 +111,14 @@ def inputs_for(antennas: int, streams: int, num_bits: int = 4, size: int = VECTO
     return transmit(rng, gaussian(rng, size, antennas, streams), num_bits, 15).inputs
 
 
-def with_s_per_vector(inputs: Sequence[Any]) -> list[Any]:
-    """The same inputs with `s` repeated for each vector."""
-    y, h, s = inputs
-    return [y, h, backend.convert(np.tile(backend.to_numpy(s), (len(y), 1, 1)), "complex64")]
-
-
 def peer(name: str, streams: int, inputs: Sequence[Any], modes: Sequence[str] = PEER_MODES) -> Case:
     """One of Sionna's detectors."""
     return Case(name, detector(name, streams, 4), inputs, modes)
 
 
-def ours(streams: int, inputs: Sequence[Any], name: str = "MBDF", note: str = "") -> Case:
+def ours(streams: int, inputs: Sequence[Any], name: str = "MBDF") -> Case:
     """`MBDFDetector` in every mode."""
-    return Case(name + note, detector(name, streams, 4), inputs)
+    return Case(name, detector(name, streams, 4), inputs)
 
 
 def square(size: int) -> None:
@@ -133,19 +126,6 @@ def square(size: int) -> None:
     inputs = inputs_for(size, size)
     names = ["LMMSE", "LMMSE maxlog", "EP", "K-Best 16", "K-Best 64"]
     compare(f"{size}×{size}", [ours(size, inputs), *(peer(name, size, inputs) for name in names)])
-
-
-def variants() -> None:
-    """Other inputs at 4×4."""
-    inputs = inputs_for(4, 4)
-    prior = backend.convert(np.random.default_rng(1).normal(0, 2, (VECTORS, 4, 4)), "float32")
-    compare("With a prior", [ours(4, [*inputs, prior]), peer("MMSE-PIC", 4, [*inputs, prior])])
-    inputs = with_s_per_vector(inputs)
-    compare("One s per vector", [ours(4, inputs), peer("LMMSE maxlog", 4, inputs)])
-    measure("256-QAM", [Case("MBDF", detector("MBDF", 4, 8), inputs_for(4, 4, 8))])
-    inputs = inputs_for(4, 4, size=64)
-    cases = [ours(4, inputs), peer("LMMSE maxlog", 4, inputs)]
-    compare("64 vectors", [case._replace(modes=["eager"]) for case in cases])
 
 
 def tall() -> None:
@@ -163,17 +143,6 @@ def large() -> None:
         cases = [ours(size, inputs, name) for name in ("MBDF", f"MBDF num_branches={size}")]
         cases += [peer(name, size, inputs, PEER_MODES[:1]) for name in ("LMMSE maxlog", "EP")]
         compare(f"{size}×{size}", cases, rounds=3)
-
-
-def scaling() -> None:
-    """Larger batches, and channels that serve many vectors."""
-    for size in 4, 8:
-        counts = (VECTORS, 1_000_000) if size == 8 else (VECTORS,)
-        cases = [ours(size, inputs_for(size, size, size=n), note=f", {n:,}") for n in counts]
-        y, h, s = cases[0].inputs
-        shared = [ops.reshape(y, (64, 128, size)), h[:64, None], s]
-        cases.append(ours(size, shared, note=", 64 channels with 128 vectors each"))
-        measure(f"{size}×{size}", [case._replace(modes=["eager"]) for case in cases], rounds=2)
 
 
 def start() -> None:
@@ -201,10 +170,8 @@ def start() -> None:
 SECTIONS: dict[str, Callable[[], None]] = {
     "4x4": lambda: square(4),
     "8x8": lambda: square(8),
-    "variants": variants,
     "tall": tall,
     "large": large,
-    "scaling": scaling,
     "start": start,
 }
 

@@ -105,7 +105,9 @@ class Recursion:
             *weights, out, new = arrays
             kernel_rule, work = bare.native(setup, *weights)
             operands = *map(simd.exclusive, (y, prior, trained)), out.reshape(*out.shape[:3], -1)
-            native.track(setup, kernel_rule, form, *operands, new, **_threads(work * y[..., 0].size))
+            native.track(
+                setup, kernel_rule, form, *operands, new, **_threads(work * y[..., 0].size)
+            )
 
         def native_fn(*arrays: np.ndarray) -> None:
             named, new = dict(zip(names, arrays, strict=False)), arrays[-1]

@@ -74,7 +74,9 @@ def shapes(specs: Mapping[str, tuple[Shape, Sequence[str]]], **fixed: int) -> di
             fits = fits and (size is None or sizes.setdefault(axis, size) == size)
         if not fits:
             given = {*fixed, *(axis for other in batches for axis in specs[other][1])}
-            known = ", ".join(f"{x}={sizes[x]}" for x in dict.fromkeys(axes) if x in given and x in sizes)
+            known = ", ".join(
+                f"{x}={sizes[x]}" for x in dict.fromkeys(axes) if x in given and x in sizes
+            )
             earlier = ", ".join(f"{other} {list(specs[other][0])}" for other in batches)
             raise ValueError(
                 f"{name} must have shape [...,{','.join(axes)}]{known and f' with {known}'}, "

@@ -15,7 +15,9 @@ class Dual:
     its real part plus j times that of its imaginary part.
     """
 
-    def __init__(self, value: np.ndarray | None, gradient: np.ndarray, is_exclusive: bool = False) -> None:
+    def __init__(
+        self, value: np.ndarray | None, gradient: np.ndarray, is_exclusive: bool = False
+    ) -> None:
         self.value, self.gradient, self.is_exclusive = value, gradient, is_exclusive
         self.shape, self.ndim = gradient.shape, gradient.ndim
         self.size, self.dtype = gradient.size, gradient.dtype
