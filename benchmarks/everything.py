@@ -228,8 +228,8 @@ def ldpc_decoding(size: int, training: bool) -> Contest:
 
 
 def transport_decoding(size: int, training: bool) -> Contest:
-    """Transport blocks of 1,500 bits in the waterfall."""
-    encoder = functools.partial(nr.TBEncoder, 1500, 2800, 0.54, 4)
+    """Transport blocks of 1,544 bits in the waterfall."""
+    encoder = functools.partial(nr.TBEncoder, 1544, 2800, 0.54, 4)
     sender = encoder()
     llr = awgn_llrs(sender, (size, 1, int(sender.k)), 0.6)
     return Contest([llr], fec.TBDecoder(encoder()), lambda: nr.TBDecoder(encoder()))

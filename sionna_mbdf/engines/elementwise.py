@@ -69,8 +69,8 @@ def _dense_in_kernel(
     """`dense` for a few units at a time, whose sums then need not wait for each other."""
     if isinstance(inputs, list):
         listed, inputs = inputs, simd.scratch(len(inputs), inputs[0].dtype)
-        for i, x in enumerate(listed):
-            inputs[i] = x
+        for place, number in enumerate(listed):
+            inputs[place] = number
     size, dtype, group = inputs.shape[0], inputs.dtype, math.gcd(count, _UNITS_AT_ONCE)
     width, outputs = size + (bias is None), simd.scratch(count, dtype)
     for first in simd.loop(0, count, group):
