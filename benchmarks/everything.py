@@ -41,6 +41,8 @@ if backend.TORCH:
 else:
     import tensorflow as tf
 
+    tf.get_logger().setLevel("ERROR")  # it takes each new comparison for needless retracing
+
 ROUNDS = 3  # in which the functions of a comparison take turns
 TURN_SECONDS = 0.04  # the least time of a turn
 ENOUGH_SECONDS = 0.25  # after which a function gets no further turn
@@ -82,7 +84,7 @@ class Command(NamedTuple):
     column: str
     ours: Callable[[int], Any]
     theirs: Callable[[int, str], Any]
-    peer_modes: Sequence[str] = ("graph", "xla")
+    peer_modes: Sequence[str] = ("graph",)  # XLA takes longer to compile than it saves here
 
 
 def tensor(x: Any) -> Any:
@@ -317,7 +319,7 @@ def their_training(steps: int, mode: str) -> None:
     def loss() -> Any:
         x, bits = source([4096, 4])
         y, h = fading(x + utils.complex_normal([4096, 4], 0.125**2), no)
-        llr = detector(y, h, ops.cast(no * ops.exp(scale) * ops.eye(4), "complex64"))
+        llr = detector(y, h, backend.join(no * ops.exp(scale) * ops.eye(4), ops.zeros((4, 4))))
         return ops.mean(ops.softplus(llr * (1 - 2 * ops.reshape(bits, llr.shape))))
 
     def step() -> None:
@@ -368,7 +370,7 @@ ROWS: dict[str, Feature | Command] = {
     "iterative": Feature("`IterativeReceiver`", "LMMSE, MMSE-PIC, LDPC", 5, "frames", iterating,
         XLA),
     "pusch": Feature("`PUSCHReceiver`", "The same", 3, "slots", pusch, XLA, has_gradient=False),
-    "compare": Command("`compare`", "`sim_ber` with LMMSE", 7, "batches", "call",
+    "compare": Command("`compare`", "`sim_ber` with LMMSE", 4, "batches", "call",
         our_comparison, their_comparison),
     "train": Command("`train`", "Adam with LMMSE", 10, "steps", "step",
         our_training, their_training),
