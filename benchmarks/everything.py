@@ -6,9 +6,11 @@ Each feature runs on a tiny, a usual and a ten times larger input, in a call and
 A figure is the time of Sionna's fastest mode over that of our slowest, so above 1 we are faster.
 Run it on an idle machine.
 
-Some of Sionna's modes run only with --all-modes. On TensorFlow these are the modes that a row does
-not list, which were slower when it was written. On PyTorch it is `torch.compile`, which takes
-minutes over a decoder and has no kernels for complex numbers.
+Some modes run only with --all-modes:
+
+- Sionna's eager mode on TensorFlow, and whichever of graph and XLA a row omits as the slower one.
+- Sionna under `torch.compile`, which takes minutes over a decoder and lacks complex kernels.
+- Our compiled steps through the channel estimators, which take minutes to compile.
 """
 
 import argparse
@@ -72,6 +74,7 @@ class Feature(NamedTuple):
     build: Callable[[int, bool], Contest]
     peer_modes: Sequence[str] = ("graph", "xla")  # on TensorFlow
     has_gradient: bool = True
+    step_compiles_slowly: bool = False  # ours, which then runs only eagerly without --all-modes
 
 
 class Command(NamedTuple):
@@ -360,9 +363,9 @@ ROWS: dict[str, Feature | Command] = {
     "adaptive": Feature("Adaptive MBDF, 3 on 5", "LS, LMMSE", 10, "packets", adaptive, XLA),
     "grid": Feature("MBDF on a grid, 3 on 5", "LMMSE", 3, "slots", grid_detection),
     "interpolator": Feature("`AdaptiveInterpolator`", "Linear", 7, "slots",
-        estimation(with_adaptive_interpolator), XLA),
+        estimation(with_adaptive_interpolator), XLA, step_compiles_slowly=True),
     "estimator": Feature("`AdaptiveEstimator`", "LS, linear", 7, "slots",
-        estimation(sionna_mbdf.ofdm.AdaptiveEstimator), XLA),
+        estimation(sionna_mbdf.ofdm.AdaptiveEstimator), XLA, step_compiles_slowly=True),
     "ldpc": Feature("`LDPC5GDecoder`", "The same", 20, "codewords", ldpc_decoding, XLA),
     "transport": Feature("`TBDecoder`", "The same", 5, "blocks", transport_decoding, XLA,
         has_gradient=False),
@@ -455,13 +458,17 @@ def time_command(row: Command, sizes: Sequence[int], peer_modes: Sequence[str]) 
 
 
 def time_feature(
-    row: Feature, sizes: Sequence[int], peer_modes: Sequence[str], training: bool
+    row: Feature,
+    sizes: Sequence[int],
+    our_modes: Sequence[str],
+    peer_modes: Sequence[str],
+    training: bool,
 ) -> list[Times]:
     """Every mode at each size, once all have been compiled."""
     wrap, runs = step_of if training else call_of, []
     for size in sizes:
         contest = row.build(size, training)
-        runs.append({("ours", mode): wrap(contest.ours, contest, mode) for mode in backend.MODES})
+        runs.append({("ours", mode): wrap(contest.ours, contest, mode) for mode in our_modes})
         runs[-1] |= {("Sionna", m): wrap(contest.make_theirs(), contest, m) for m in peer_modes}
     if backend.TORCH:
         times = []
@@ -492,7 +499,10 @@ def cell(row: Feature | Command, column: str, options: argparse.Namespace) -> st
     if isinstance(row, Command):
         results = time_command(row, sizes, modes)
     else:
-        results = time_feature(row, sizes, modes, training)
+        only_eagerly = training and row.step_compiles_slowly and not options.all_modes
+        results = time_feature(
+            row, sizes, ["eager"] if only_eagerly else backend.MODES, modes, training
+        )
     ratios, our_times = [], []
     for size, times in zip(sizes, results, strict=True):
         our_times.append(max(t for (side, _), t in times.items() if side == "ours"))
@@ -512,7 +522,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["call", "step"], help="time one column")
     parser.add_argument("--size", type=int, help="the usual size, in place of each row's own")
     parser.add_argument("--times", action="store_true", help="print each mode's time on stderr")
-    parser.add_argument("--all-modes", action="store_true", help="run Sionna in every mode")
+    parser.add_argument("--all-modes", action="store_true", help="run the modes that take long too")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"a row must be one of {', '.join(ROWS)}, got {unknown.pop()!r}")
