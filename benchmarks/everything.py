@@ -8,7 +8,8 @@ Run it on an idle machine.
 
 Some modes run only with --all-modes:
 
-- Sionna's eager mode on TensorFlow, and whichever of graph and XLA a row omits as the slower one.
+- Sionna's eager mode on TensorFlow, and graph mode or XLA where a row omits it as the
+  slower one on large inputs.
 - Sionna under `torch.compile`, which takes minutes over a decoder and lacks complex kernels.
 - Our compiled steps through the channel estimators, which take minutes to compile.
 """
@@ -345,17 +346,17 @@ XLA, GRAPH = ["xla"], ["graph"]
 # fmt: off
 ROWS: dict[str, Feature | Command] = {
     "4x4": Feature("MBDF, 4×4", "LMMSE", 3000, "vectors", detection(MBDF, 4, 4), XLA),
-    "8x8": Feature("MBDF, 8×8", "LMMSE", 1500, "vectors", detection(MBDF, 8, 8)),
-    "4on16": Feature("MBDF, 4 on 16", "LMMSE", 1500, "vectors", detection(MBDF, 4, 16)),
+    "8x8": Feature("MBDF, 8×8", "LMMSE", 1500, "vectors", detection(MBDF, 8, 8), GRAPH),
+    "4on16": Feature("MBDF, 4 on 16", "LMMSE", 1500, "vectors", detection(MBDF, 4, 16), GRAPH),
     "20x20": Feature("MBDF, 20×20", "LMMSE", 100, "vectors", detection(MBDF, 20, 20), GRAPH),
     "prior": Feature("MBDF with a prior, 3 on 5, 64-QAM", "MMSE-PIC", 500, "vectors",
         detection(MBDF, 3, 5, lambda: mimo.MMSEPICDetector("bit", "maxlog", 1, "qam", 6), 6,
                   with_prior=True), XLA),
     "published": Feature("Published MBDF, 5 on 6", "LMMSE", 900, "vectors",
-        detection(sionna_mbdf.PublishedMBDFDetector, 5, 6)),
+        detection(sionna_mbdf.PublishedMBDFDetector, 5, 6), GRAPH),
     "qrdm": Feature("QRD-M(12), 5 on 6", "K-Best(12)", 300, "vectors",
         detection(baselines.QRDMDetector, 5, 6, lambda: mimo.KBestDetector("bit", 5, 12, *QAM),
-                  num_survivors=12), has_gradient=False),
+                  num_survivors=12), XLA, has_gradient=False),
     "sphere": Feature("Sphere decoder, 3×3", "ML", 100, "vectors",
         detection(baselines.SphereDecoder, 3, 3,
                   lambda: mimo.MaximumLikelihoodDetector("bit", "maxlog", 3, *QAM),
