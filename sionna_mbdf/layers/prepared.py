@@ -5,7 +5,6 @@ detector's steps in a kernel of their own start from here too.
 """
 
 import abc
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -63,10 +62,14 @@ class DetectorCall(abc.ABC):
     def gradient_fn(self, native_fn: Callable[..., None], num_streams: int) -> Any:
         """The backward pass of a kernel around this detector, unless it would be too large."""
 
+    def has_native_gradient(self, num_streams: int) -> bool:
+        """Whether `gradient_fn` gives a backward pass."""
+        return self.gradient_fn(lambda *arrays: None, num_streams) is not None
+
     def but(self, **attributes: Any) -> Self:
         """A copy. With `tensors=[]`, it suits functions that outlive the call."""
-        other = copy.copy(self)
-        vars(other).update(attributes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **attributes)
         return other
 
     def run(self, engine: str, *inputs: Tensor) -> Tensor:
