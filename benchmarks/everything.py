@@ -509,7 +509,7 @@ def cell(row: Feature | Command, column: str, options: argparse.Namespace) -> st
         our_times.append(max(t for (side, _), t in times.items() if side == "ours"))
         ratio = min(t for (side, _), t in times.items() if side == "Sionna") / our_times[-1]
         text = f"{ratio:.0f}" if ratio > 9.9 else f"{ratio:#.2g}"
-        ratios.append(f"**{text}**" if ratio < 1 else text)
+        ratios.append(f"**{text}**" if float(text) < 1 else text)
         if options.times:
             listed = ", ".join(f"{side} {mode} {1e3 * t:.2f}" for (side, mode), t in times.items())
             print(f"{row.title}, {column} of {size}, ms: {listed}", file=sys.stderr)
