@@ -55,6 +55,11 @@ class Estimate(NamedTuple):
     noise: Array
 
 
+def slots_per_part(pilots_per_slot: int) -> int:
+    """The fewest slots that are worth a thread of their own."""
+    return math.ceil(_PILOTS_PER_PART / pilots_per_slot)
+
+
 def _power(z: Array) -> Array:
     """The mean power [B,K,M,n] over the pilot times."""
     return library(z).mean(abs2(z), 3)
@@ -121,8 +126,7 @@ class Model:
 
     def robust(self, raw: Array, hint: Array | None) -> Estimate:
         """Both models."""
-        least = math.ceil(_PILOTS_PER_PART / math.prod(raw.shape[1:]))
-        return on_threads(self._both_models, (raw, hint), least)
+        return on_threads(self._both_models, (raw, hint), slots_per_part(math.prod(raw.shape[1:])))
 
     def _both_models(self, raw: Array, hint: Array | None) -> Estimate:
         # Products over the whole batch are in double precision. In single precision their rounding

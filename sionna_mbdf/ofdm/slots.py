@@ -9,9 +9,9 @@ import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import backend
-from ..engines.arrays import Array, abs2, complex_dtype, library, real_dtype, times
+from ..engines.arrays import Array, abs2, complex_dtype, library, on_threads, real_dtype, times
 from . import noise as noises
-from .estimation import Estimate, Model
+from .estimation import Estimate, Model, slots_per_part
 from .noise import Noise
 
 
@@ -50,6 +50,10 @@ class SlotModel:
 
     def robust(self, y: Array, no: Array | None) -> tuple[Array, Array, Noise]:
         """The channel and its error variance [B,M,K,O,F], and the noise. `no` [B,M] is a hint."""
+        pilots_per_slot = y.shape[1] * self._places[..., 0].size
+        return on_threads(self._robust, (y, no), slots_per_part(pilots_per_slot))
+
+    def _robust(self, y: Array, no: Array | None) -> tuple[Array, Array, Noise]:
         xp, real = library(y), real_dtype(y)
         h, error, _ = self._model.robust(*self._least_squares(y, no))
         pilots = xp.constant(self.pilots[:, self._symbols].astype(complex_dtype(real)), y)
