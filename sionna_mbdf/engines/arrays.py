@@ -252,32 +252,22 @@ def on_threads(function: Callable[..., Any], inputs: Sequence[Array], least: int
     return map_arrays(lambda *x: np.concatenate(x), *results)
 
 
-class _SerialBlas:
-    """A context that limits BLAS to one thread, and which several threads may be in at once.
+_blas = ThreadpoolController().select(user_api="blas")
+_blas_owner = threading.Lock()
 
-    BLAS threads busy-wait after each small product, which takes the cores from our kernels.
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Limit BLAS to one thread. Its threads busy-wait after each small product, and take our cores.
+
+    The limit is the whole process's, and the thread that set it must lift it. So it is left to the
+    first of several callers.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._libraries = ThreadpoolController().select(user_api="blas")
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = self._libraries.limit(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
+    with contextlib.ExitStack() as stack:
+        if _blas_owner.acquire(blocking=False):
+            stack.callback(_blas_owner.release)
+            stack.enter_context(_blas.limit(limits=1))
+        yield
 
 
 def run(
