@@ -239,6 +239,7 @@ def on_threads(function: Callable[..., Any], inputs: Sequence[Array], least: int
     count = len(batch) // least if isinstance(batch, np.ndarray) else 1
     if count < 2:
         return function(*inputs)
+    count = 1 << (count.bit_length() - 1)  # a power of two, which threads can share evenly
     ends, settings = np.linspace(0, len(batch), count + 1).astype(int), np.geterr()
     parts = [map_arrays(itemgetter(slice(*x)), inputs) for x in pairwise(ends)]
     results, waiting = [None] * count, enumerate(parts)

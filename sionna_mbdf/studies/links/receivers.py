@@ -57,6 +57,7 @@ class DetectorChain:
         self._detector = detectors.Detector(choice.as_detector(), link.settings)
         self._in_mode = {mode: self._detector.compiled(mode) for mode in modes}
         self._detect, self._loop = self._in_mode[modes[0]], None
+        self._to_words = backend.compiled(link.transmitter.to_words, PLAIN_MODE)
         self.best_clip = functools.cache(self._best_clip)
         if passes > 1 and self._detector.takes_prior:
             feedback = "posterior" if choice.kind == "mmse-pic" else "extrinsic"
@@ -68,7 +69,7 @@ class DetectorChain:
     def __call__(self, x: float, batch: Batch) -> dict[str, Counts]:
         """The counts of each earlier pass, and of the last as in `tally`."""
         inputs = self._estimator(batch).inputs
-        llr = self._link.transmitter.to_words(self._detect(*inputs))
+        llr = self._to_words(self._detect(*inputs))
         self._detector.check(llr)
         clip = self.best_clip(x) if self._choice.tuned else math.inf
         if self._choice.tuned:
@@ -90,13 +91,13 @@ class DetectorChain:
         if self._decode is None or not self._choice.is_whole:
             return self._in_mode[mode](*self._estimator(batch).inputs)
         llr = self._in_mode[mode](*self._estimator(batch._replace(estimates={})).inputs)
-        return self._decode(self._link.transmitter.to_words(llr))
+        return self._decode(self._to_words(llr))
 
     def _best_clip(self, x: float) -> float:
         """The clip with the most bit information, on a batch that is not counted."""
         with seeded("tuning", float(x) + 0.0):
             inputs, _, sent = self._estimator(self._link(x))
-            llr = backend.to_numpy(self._link.transmitter.to_words(self._detect(*inputs)))
+            llr = backend.to_numpy(self._to_words(self._detect(*inputs)))
         return max(CLIPS, key=lambda clip: count(sent, llr=np.clip(llr, -clip, clip)).information)
 
 

@@ -177,7 +177,8 @@ def _cross_entropy(llr: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """The mean of log₂(1 + exp(∓LLR)) in each row, in the precision of the LLRs."""
     z = np.multiply(llr, 1 - 2 * bits.astype(np.int8), dtype=np.result_type(llr, np.float32))
     np.fmin(z, LLR_CLIP, out=z)  # which also takes NaN for wrong and sure
-    np.log1p(np.exp(np.maximum(z, -LLR_CLIP, out=z), out=z), out=z)
+    np.exp(np.maximum(z, -LLR_CLIP, out=z), out=z)
+    np.log(np.add(z, 1, out=z), out=z)  # `log1p` takes five times as long without AVX-512
     return z.sum(axis=1).astype(np.float64) / (z.shape[1] * math.log(2))
 
 
