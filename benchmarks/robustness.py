@@ -20,6 +20,7 @@ from impaired_links import LINKS, Link, lost, options, send, transmitter
 
 from sionna_mbdf import ofdm
 from sionna_mbdf.nr import PUSCHReceiver
+from sionna_mbdf.studies.links.estimators import block_covariances
 
 # isort: split
 from sionna.phy import nr
@@ -29,26 +30,16 @@ RECEIVERS = "Ours", "Without `no`", "`num_iter=3`", "Sionna's default", "IRC", "
 
 
 def irc(ours, y, no):
-    """LMMSE with our channel estimate, and the covariance of each resource block's residuals.
-
-    That is shrunk by the rule of Chen, Wiesel, Eldar and Hero (2010).
-    """
+    """LMMSE with our channel estimate, and the covariance of each resource block's residuals."""
     grid, layer = ours.resource_grid, ours.mimo_detector
     h = ours.channel_estimator(y, no)[0]
     nothing = np.zeros((1, grid.num_tx, 1, int(grid.num_data_symbols)), np.complex64)
     pilots = backend.to_numpy(ResourceGridMapper(grid)(backend.convert(nothing, "complex64")))[0]
     residual = backend.to_numpy(y) - np.sum(backend.to_numpy(h) * pilots, (3, 4))
-    residual = residual[:, 0][:, :, pilots.any((0, 1, 3))]
-    residual = residual.reshape(*residual.shape[:3], -1, 12)
-    size, count = residual.shape[1], 12 * residual.shape[2]
-    s = np.einsum("bmtpf,bntpf->bpmn", residual, residual.conj(), dtype=complex) / count
-    square, trace = np.sum(abs(s) ** 2, (2, 3)), np.trace(s, 0, 2, 3).real
-    share = ((count - 2) / count * square + trace**2) / (count + 2)
-    share = np.minimum(share / np.maximum(square - trace**2 / size, 1e-300), 1)[..., None, None]
-    s = (1 - share) * s + share * trace[..., None, None] / size * np.eye(size)
+    s = block_covariances(np.moveaxis(residual[:, 0][:, :, pilots.any((0, 1, 3))], 1, 3))
     layout = grid, layer.stream_management, "qam", layer.num_bits_per_symbol
     lmmse = ofdm.MBDFDetector("bit", "app", *layout, beta=0.0, num_branches=1)
-    return ours.tb_decoder(lmmse(y, h, 0.0, s.repeat(12, 1)[:, None, None])[:, :, 0])[0]
+    return ours.tb_decoder(lmmse(y, h, 0.0, s[:, None, None])[:, :, 0])[0]
 
 
 def measure(link, slots, seed=0):

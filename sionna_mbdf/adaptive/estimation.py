@@ -4,6 +4,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from sionna.phy.mimo import MaximumLikelihoodDetector
 
 from ..backend import Tensor
 from ..layers import engine as engines
@@ -114,9 +115,9 @@ class DecisionDirectedDetector(TrackingDetector):
     output, num_streams, constellation_type, num_bits_per_symbol, constellation, hard_out
         Those that `detector` was made with.
     precision : None, "single" or "double"
-    extrinsic : bool
+    extrinsic : bool, optional
         Whether the soft output of `detector` leaves out the prior, which is then added to it
-        for the decisions. False for Sionna's `MaximumLikelihoodDetector`.
+        for the decisions. This package's and Sionna's detectors show it, and for others it is true.
     forgetting_factor, weigh_decisions, colored_noise, return_state, engine
         As for `AdaptiveMBDFDetector`.
 
@@ -152,7 +153,7 @@ class DecisionDirectedDetector(TrackingDetector):
         hard_out: bool = False,
         precision: str | None = None,
         *,
-        extrinsic: bool = True,
+        extrinsic: bool | None = None,
         forgetting_factor: float = 0.998,
         weigh_decisions: bool = True,
         colored_noise: bool = False,
@@ -163,10 +164,14 @@ class DecisionDirectedDetector(TrackingDetector):
         if "llr_clip" in kwargs:
             raise TypeError(f"llr_clip={kwargs['llr_clip']!r} must be given to the detector itself")
         modulation = constellation_type, num_bits_per_symbol, constellation
-        kwargs.update(extrinsic=extrinsic)
-        super().__init__(output, "app", num_streams, *modulation, hard_out, precision, **kwargs)
         if isinstance(detector, dict):
             detector = keras.saving.deserialize_keras_object(detector)
+        if extrinsic is None and isinstance(detector, Detector):
+            extrinsic = detector.get_config()["extrinsic"]
+        elif extrinsic is None:
+            extrinsic = not isinstance(detector, MaximumLikelihoodDetector)
+        kwargs.update(extrinsic=extrinsic)
+        super().__init__(output, "app", num_streams, *modulation, hard_out, precision, **kwargs)
         if not callable(detector):
             raise TypeError(f"detector must be callable as detector(y, h, s), got {detector!r}")
         if isinstance(detector, Detector):

@@ -6,7 +6,7 @@ import pytest
 from reference.rls_reference import decision_directed, packet, table_two
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation
-from sionna.phy.mimo import LinearDetector
+from sionna.phy.mimo import LinearDetector, MaximumLikelihoodDetector
 from support import (
     MODES,
     bit_information,
@@ -120,6 +120,19 @@ def test_with_one_pilot_per_stream_the_data_tell_the_noise(kind):
         lmmse = LinearDetector("lmmse", "bit", "app", "qam", 4)
         layer = DecisionDirectedDetector(lmmse, "bit", 4, "qam", 4)
     assert errors(layer(*link.inputs), link) == 0
+
+
+@pytest.mark.parametrize("kind", ["sionna", "ours"])
+def test_a_detector_that_includes_the_prior_is_known_to(kind):
+    link, common = packet(8, 12, 4, 2, 2, snr_db=10), (2, "qam", 4)
+    inner = MBDFDetector("bit", "app", *common, extrinsic=False)
+    inner = MaximumLikelihoodDetector("bit", "app", *common) if kind == "sionna" else inner
+    prior = np.random.default_rng(0).normal(size=link.bits.shape)
+    default, right, wrong = (
+        to_numpy(DecisionDirectedDetector(inner, "bit", *common, **given)(*link.inputs, prior))
+        for given in ({}, {"extrinsic": False}, {"extrinsic": True})
+    )
+    assert np.array_equal(default, right) and not np.allclose(default, wrong)
 
 
 def test_llrs_are_cautious_until_the_noise_is_measured():
