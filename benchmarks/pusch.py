@@ -91,8 +91,8 @@ def receivers(sender):
     with_prior = ofdm.MBDFDetectorWithPrior("bit", "app", *layout, "qam", 4)
     pic_loop = IterativeReceiver(pic, decoder, None, 4, feedback="posterior")
     loops = {
-        "MMSE-PIC, 4 passes": backend.compiled(lambda *x: pic_loop(*x), FASTEST),
-        **{f"MBDF, {n} passes": IterativeReceiver(with_prior, decoder, None, n) for n in (2, 4)},
+        "MMSE-PIC, 4 iterations": backend.compiled(lambda *x: pic_loop(*x), FASTEST),
+        **{f"MBDF, {n} iterations": IterativeReceiver(with_prior, decoder, None, n) for n in (2, 4)},
     }
 
     def run(y, no):
