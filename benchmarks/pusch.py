@@ -92,7 +92,9 @@ def receivers(sender):
     pic_loop = IterativeReceiver(pic, decoder, None, 4, feedback="posterior")
     loops = {
         "MMSE-PIC, 4 iterations": backend.compiled(lambda *x: pic_loop(*x), FASTEST),
-        **{f"MBDF, {n} iterations": IterativeReceiver(with_prior, decoder, None, n) for n in (2, 4)},
+        **{
+            f"MBDF, {n} iterations": IterativeReceiver(with_prior, decoder, None, n) for n in (2, 4)
+        },
     }
 
     def run(y, no):

@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
     preset = PRESETS.get(arguments.preset, Preset({}))
     usual = preset.detectors or choices.USUAL
     chosen = choices.choose(link, arguments.detectors, arguments.receivers, usual)
-    choices.refuse_unused(chosen, arguments.weights, arguments.csi, arguments.iterations)
+    choices.refuse_unused(chosen, arguments.csi, arguments.iterations)
     targets = targets_of(link, preset, arguments.target_ber, arguments.target_bler)
     budget = Budget(targets, arguments.min_errors, arguments.max_batches, arguments.max_time)
     if arguments.iterations is not None:
@@ -129,6 +129,9 @@ def _report(result: "Result", targets: Targets, arguments: argparse.Namespace) -
         name for name in result.receivers if not (arguments.no_timing or name in speeds)
     ]:
         remarks.append(f"No time was left to measure the throughput of {', '.join(untimed)}.")
+    if len({"receiver" in each for each in result.receiver_settings.values()}) > 1:
+        csi = result.settings["link"]["csi"]
+        remarks.append(f"Whole receivers estimate the channel. The detectors have --csi {csi}.")
     if (passes := result.settings["iterations"]) > 1:
         once = [name for name in result.receivers if f"{name}, pass 1" not in curves]
         remarks.append(f"A detector's name alone stands for its last pass of {passes}.")

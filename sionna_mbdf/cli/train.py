@@ -160,7 +160,8 @@ def _plan_options(
 def _verdict(trained: choices.Choice, link: LinkSettings, errors: list[int], kept: int) -> str:
     """Why these weights were kept, and what they are."""
     unit = "Bit errors" if link.code == "none" else "Lost blocks"
-    lines = [f"{unit} in validation: {errors[0]} untrained, and {errors[1:]} from each start."]
+    after = " or ".join(map(str, errors[1:]))
+    lines = [f"{unit} in validation: {errors[0]} before the training, and {after} after it."]
     if not kept:
         hint = " More errors would show a smaller gain: lower the SNR or raise --test-batches."
         return f"{lines[0]}\nNo clear gain, so the file holds the untrained weights.{hint}"

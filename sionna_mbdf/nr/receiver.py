@@ -312,6 +312,8 @@ class PUSCHReceiver(Layer):
     ) -> Any:
         """Estimate, detect and decode; the class docstring gives the shapes."""
         users, y = self._blocks.users, self._on_grid(y)
+        if isinstance(rv, list | tuple):
+            raise TypeError(f"rv must be that of one slot, got {rv}; tb_decoder combines several")
         (version,) = redundancy_versions([self.rv if rv is None else rv])
         if self.return_llrs:
             results = [self._blocks.chain.llrs(self._detector_inputs(y, no, h))]

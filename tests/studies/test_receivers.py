@@ -10,6 +10,7 @@ from sionna.phy import nr
 from support import gaussian
 
 from sionna_mbdf import studies
+from sionna_mbdf.cli import main
 from sionna_mbdf.nr import PUSCHReceiver
 from sionna_mbdf.studies.links import estimators
 from sionna_mbdf.studies.links.link import Link
@@ -58,6 +59,16 @@ def test_a_whole_receiver_among_the_detectors_is_taken_for_one():
     result = studies.compare([PUSCHReceiver, "mbdf"], [30], receivers="mbdf", **LINK | QUICK)
     assert result.receivers == ["mbdf", "PUSCHReceiver", "mbdf detector"]
     assert not any(curve[30].bit_errors for curve in result.curves.values())
+
+
+def test_trained_weights_go_into_the_receiver(tmp_path):
+    flags = "--channel tdl-c --mcs 14 --prbs 2 --streams 2 --evm 0.2 --snr 12"
+    quick = f"--steps 2 --test-batches 1 --peers --mode eager --quiet --output {tmp_path}"
+    assert main(["train", "--detector", "mbdf:beta=0.5", *f"{flags} {quick}".split()]) == 0
+    (weights,) = (path for path in tmp_path.glob("*.json") if "test" not in path.name)
+    by_hand = {"by hand": lambda x: PUSCHReceiver(x, detector=studies.load_detector(weights))}
+    trained, expected, plain = errors(by_hand | {"plain": "mbdf"}, 12, evm=0.2, weights=weights)
+    assert trained == expected != plain
 
 
 def test_the_irc_covariance_is_unbiased_in_its_power_and_beats_the_sample():

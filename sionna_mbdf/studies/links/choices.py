@@ -150,6 +150,8 @@ def choose(
         ]
     choices = _by_name(receivers, is_whole=True)
     for name, choice in _by_name(detectors, is_whole=False).items():
+        if receivers and not (choice.source or choice.csi):  # so that its label tells
+            choice = choice._replace(csi=link.csi)
         choices[f"{name} detector" if name in choices else name] = choice
     if link.mcs is None and any(choice.is_whole for choice in choices.values()):
         raise ValueError(
@@ -159,9 +161,17 @@ def choose(
     return choices
 
 
-def refuse_unused(choices: Mapping[str, Choice], weights: Any, csi: Any, iterations: Any) -> None:
+def with_trained(choices: Mapping[str, Choice], trained: Choice) -> dict[str, Choice]:
+    """The `choices` and a trained detector. Among whole receivers, that works inside ours."""
+    if choices and all(choice.is_whole for choice in choices.values()):
+        checks.option("the detector of weights (for a whole receiver)", trained.kind, ["mbdf"])
+        trained = Choice("mbdf", trained.options, title="MBDF receiver, trained", is_whole=True)
+    return {"trained": trained, **choices}
+
+
+def refuse_unused(choices: Mapping[str, Choice], csi: Any, iterations: Any) -> None:
     """Whole receivers estimate and iterate by themselves, so these options would mislead."""
-    if weights is None and choices and all(choice.is_whole for choice in choices.values()):
+    if choices and all(choice.is_whole for choice in choices.values()):
         if standard_name(csi, CSI) not in (None, "learned"):
             raise ValueError(f"csi is only for detectors, got {csi!r} and only whole receivers")
         if iterations not in (None, 1):

@@ -48,7 +48,7 @@ def save_overview(result: Result, title: str, path: Any) -> None:
         ax.invert_yaxis()
         ax.set(xscale="log", xlim=(min(speeds) / 4, max(speeds) * 8))
         ax.minorticks_off()
-        ax.set_xlabel("Thousand vectors per second")
+        ax.set_xlabel("1000 vectors/s")
     figure.suptitle(styles.literal(textwrap.fill(title, 110)))
     styles.save(figure, path)
 

@@ -130,7 +130,13 @@ class WholeReceiver:
         target = choice.source.load()
         if not own.is_factory(target):
             return functools.partial(target, **options) if options else target
-        receive = target(transmitter.sionna, **options)
+        try:
+            receive = target(transmitter.sionna, **options)
+        except (AttributeError, TypeError) as error:
+            if isinstance(transmitter.sionna, list):
+                hint = "The users differ in MCS, so it was given a list of transmitters."
+                error.args = (f"{error}. {hint}",)
+            raise
         if not callable(receive):
             raise ValueError(f"{self._name} must give a function of (y, no), got {receive!r:.80}")
         return receive
@@ -148,18 +154,18 @@ class WholeReceiver:
         output, sizes = self.timed(batch), self._link.transmitter.code.sizes
         output = output[0] if isinstance(output, tuple) else output  # less the CRC status
         users = [backend.to_numpy(x) for x in (output if isinstance(output, list) else [output])]
-        trials = len(batch.y)
+        trials, coded = len(batch.y), math.prod(batch.sent.shape[1:])
         if all(x.ndim > 1 and len(x) == trials for x in users):
             rows = [row for x in users for row in x.reshape(trials, -1, x.shape[-1]).swapaxes(0, 1)]
             lengths = [row.shape[1] for row in rows]
             if lengths == sizes:
                 filled = [np.pad(row, [(0, 0), (0, max(sizes) - row.shape[1])]) for row in rows]
                 return tally(self._link, batch, np.stack(filled, axis=1))
-            if trials * sum(lengths) == math.prod(batch.sent.shape):
+            if sum(lengths) == coded:
                 llr = on_device(np.concatenate(rows, axis=1).reshape(batch.sent.shape))
                 return tally(self._link, batch, self._decode(llr), llr)
         raise ValueError(
             f"{self._name} must return bits [batch_size,num_tx,tb_size] for {trials} slots and the "
-            f"block sizes {sizes}, or the LLRs of the coded bits, got shapes "
+            f"block sizes {sizes}, or the LLRs of a slot's {coded} coded bits, got shapes "
             f"{[list(x.shape) for x in users]}"
         )

@@ -97,7 +97,7 @@ def compare(
     settings = options.for_comparing(link, preset)
     named = PRESETS.get(options.standard_name(preset, PRESETS), Preset({}))
     chosen = choices.choose(settings, detectors, receivers, named.detectors or choices.USUAL)
-    choices.refuse_unused(chosen, weights, link.get("csi"), iterations)
+    choices.refuse_unused(chosen, link.get("csi"), iterations)
     if progress and not isinstance(settings.channel, str):
         print(settings.channel.account, file=sys.stderr)
     return run(
@@ -147,7 +147,7 @@ def run(
     if weights is not None:
         from ..training.weights import load
 
-        chosen = {"trained": load(files.expand_home(weights), link), **chosen}
+        chosen = choices.with_trained(chosen, load(files.expand_home(weights), link))
     comparison = Comparison(link, chosen, mode, iterations)
     # A bad detector is refused here, before anything is shown or written.
     replayer = Replayer(Bench(comparison, sweeping["seed"], common_draws=False))

@@ -194,7 +194,9 @@ def summary(
     metric = targets[0][0]
     rows = [[f"{result.x_label} needed for", *(f"{METRICS[m]} {rate:g}" for m, rate in targets)]]
     rows[0] += [f"Lowest {METRICS[metric]}", "errors", "at dB"]
-    rows[0] += ["bit/s/Hz"] * (goodput.NOTE in result.notes) + ["vectors/s", "mode"] * bool(speeds)
+    rows[0] += ["bit/s/Hz there"] * (goodput.NOTE in result.notes) + ["vectors/s", "mode"] * bool(
+        speeds
+    )
     for name, curve in select_curves(result, curves).items():
         counted = [x for x in curve if curve[x].block_errors] or [min(curve)]
         x = min(counted, key=lambda x: getattr(curve[x], metric))

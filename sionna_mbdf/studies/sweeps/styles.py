@@ -13,7 +13,7 @@ _FIXED = {
     name: (colour, marker)
     for names, colour, marker in (
         (("mbdf", "default", "mbdf receiver"), "#D55E00", "o"),
-        (("mbdf, trained", "trained"), "#882255", "*"),
+        (("mbdf, trained", "trained", "mbdf receiver, trained"), "#882255", "*"),
         (("published mbdf", "published"), "#CC79A7", "h"),
         (("lmmse", "linear", "sionna's default"), "#0072B2", "s"),
         (("zf",), "#56B4E9", "v"),
