@@ -42,7 +42,7 @@ _MOST_LOOKS = 16
 # The local model replaces the smooth one where that predicts pilots worse by this factor.
 _CLEARLY = 1.35
 # Below this probability an outlier, or the local model, counts for nothing and costs no time.
-_NEGLIGIBLE = 0.04
+_NEGLIGIBLE = 0.03
 # Fewest pilots, over all slots, streams and antennas, that are worth a thread of their own.
 _PILOTS_PER_PART = 6000
 
