@@ -61,7 +61,7 @@ def test_training_finds_the_evm_of_each_user(tmp_path, capsys):
 @pytest.mark.slow
 def test_training_halves_the_lost_blocks_of_outdated_estimates(tmp_path, capsys):
     link = "--channel tdl-b --speed 40m/s --csi nearest --code ldpc --rate 1/2 --evm 0"
-    _, curves = train(tmp_path, f"{link} --steps 75 --test-batches 30 --peers")
+    _, curves = train(tmp_path, f"{link} --steps 75 --test-batches 100 --peers")
     assert 2 * curves["after"][30].block_errors < curves["before"][30].block_errors
     assert "Lost blocks in validation" in capsys.readouterr().out
 
