@@ -131,7 +131,9 @@ def _report(result: "Result", targets: Targets, arguments: argparse.Namespace) -
         remarks.append(f"No time was left to measure the throughput of {', '.join(untimed)}.")
     if len({"receiver" in each for each in result.receiver_settings.values()}) > 1:
         csi = result.settings["link"]["csi"]
-        remarks.append(f"Whole receivers estimate the channel. Detectors have csi={csi} by default.")
+        remarks.append(
+            f"Whole receivers estimate the channel. Detectors have csi={csi} by default."
+        )
     if (passes := result.settings["iterations"]) > 1:
         once = [name for name in result.receivers if f"{name}, pass 1" not in curves]
         remarks.append(f"A detector's name alone stands for its last pass of {passes}.")

@@ -17,8 +17,10 @@ from .settings import CHANNELS, CODES, MODULATIONS, UNUSED, LinkSettings
 # The link of `compare` differs from `LinkSettings()` in this, and has that many vectors in a batch.
 COMPARED: dict[str, Any] = {"code": "ldpc"}
 _COMPARED_VECTORS = 8192
-# A channel estimator is faster on this many slots, so a batch grows up to fourfold to hold them.
-_COMPARED_SLOTS = 12
+# A channel estimator is slow on fewer slots than this, so such a batch grows, at most sixfold.
+_FEW_SLOTS = 12
+# The number of slots that it grows to.
+_COMPARED_SLOTS = 16
 
 _READING = ("channel_key", "channel_axes", "normalize")  # the options of the user's own channels
 _FIELDS = {field.name: field.default for field in dataclasses.fields(LinkSettings)}
@@ -48,8 +50,8 @@ def standard_name(text: Any, names: Collection[str]) -> Any:
 def for_comparing(options: Mapping[str, Any], preset: str | None = None) -> LinkSettings:
     """The link of `compare`: that of a preset or the usual one, changed by `options`."""
     link = resolve({"preset": preset, **options}, COMPARED, _COMPARED_VECTORS)
-    if link.ofdm and options.get("batch_size") is None and link.batch_size < _COMPARED_SLOTS:
-        slots = min(_COMPARED_SLOTS, link.with_vectors(4 * _COMPARED_VECTORS).batch_size - 1)
+    if link.ofdm and options.get("batch_size") is None and link.batch_size < _FEW_SLOTS:
+        slots = min(_COMPARED_SLOTS, link.with_vectors(6 * _COMPARED_VECTORS).batch_size - 1)
         return dataclasses.replace(link, batch_size=max(slots, link.batch_size))
     return link
 

@@ -58,6 +58,7 @@ class DetectorChain:
         self._in_mode = {mode: self._detector.compiled(mode) for mode in modes}
         self._detect, self._loop = self._in_mode[modes[0]], None
         self._to_words = backend.compiled(link.transmitter.to_words, PLAIN_MODE)
+        self._needs_seed = choice.source is not None
         self.best_clip = functools.cache(self._best_clip)
         if passes > 1 and self._detector.takes_prior:
             feedback = "posterior" if choice.kind == "mmse-pic" else "extrinsic"

@@ -73,8 +73,11 @@ class Bench:
             drawing = (time.perf_counter() - start) / len(task.receivers)
             for name in task.receivers:
                 start = time.perf_counter()
-                with seeded(*key, "receiver"):
-                    counters = _counters(name, self.receivers[name](task.x, draw))
+                # Seeding takes milliseconds on TensorFlow, so a built-in receiver may decline it.
+                receiver = self.receivers[name]
+                needs_seed = getattr(receiver, "_needs_seed", True)
+                with seeded(*key, "receiver") if needs_seed else _turn:
+                    counters = _counters(name, receiver(task.x, draw))
                 outcomes[name] = Outcome(counters, drawing + time.perf_counter() - start)
         return outcomes
 
