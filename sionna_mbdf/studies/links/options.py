@@ -18,6 +18,7 @@ from .settings import CHANNELS, CODES, MODULATIONS, UNUSED, LinkSettings
 COMPARED: dict[str, Any] = {"code": "ldpc"}
 _COMPARED_VECTORS = 8192
 # A channel estimator is slow on fewer slots than this, so such a batch grows, at most sixfold.
+# A slot that fills a batch by itself is wide enough.
 _FEW_SLOTS = 12
 # The number of slots that it grows to.
 _COMPARED_SLOTS = 16
@@ -50,7 +51,7 @@ def standard_name(text: Any, names: Collection[str]) -> Any:
 def for_comparing(options: Mapping[str, Any], preset: str | None = None) -> LinkSettings:
     """The link of `compare`: that of a preset or the usual one, changed by `options`."""
     link = resolve({"preset": preset, **options}, COMPARED, _COMPARED_VECTORS)
-    if link.ofdm and options.get("batch_size") is None and link.batch_size < _FEW_SLOTS:
+    if link.ofdm and options.get("batch_size") is None and 1 < link.batch_size < _FEW_SLOTS:
         slots = min(_COMPARED_SLOTS, link.with_vectors(6 * _COMPARED_VECTORS).batch_size - 1)
         return dataclasses.replace(link, batch_size=max(slots, link.batch_size))
     return link
