@@ -55,6 +55,21 @@ def test_classes_factories_functions_and_llrs_count_alike():
     assert curves["told"][3].information == pytest.approx(curves["mbdf"][3].information, rel=1e-4)
 
 
+def test_a_receiver_that_changes_the_true_channel_harms_no_other():
+    def overwriting(transmitter):
+        receiver = PUSCHReceiver(transmitter)
+
+        def receive(y, no, h):
+            h *= 0
+            return receiver(y, no)
+
+        return receive
+
+    result = studies.compare("lmmse", [40], receivers=overwriting, **LINK | QUICK)
+    assert result.receivers == ["overwriting", "lmmse"]
+    assert result.curves["lmmse"][40].bit_errors == 0
+
+
 def test_a_whole_receiver_among_the_detectors_is_taken_for_one():
     result = studies.compare([PUSCHReceiver, "mbdf"], [30], receivers="mbdf", **LINK | QUICK)
     assert result.receivers == ["mbdf", "PUSCHReceiver", "mbdf detector"]

@@ -23,8 +23,8 @@ class Batch(NamedTuple):
     estimates: dict[str, Any]  # by the kind of channel knowledge, so that receivers share them
 
     def on_grid(self, array: np.ndarray) -> Tensor:
-        """`y` or `h` with Sionna's order of axes, for one receiver."""
-        return on_device(np.ascontiguousarray(np.moveaxis(array, (1, 2), (-2, -1)))[:, None])
+        """A copy of `y` or `h` with Sionna's order of axes, for one receiver."""
+        return on_device(np.moveaxis(array, (1, 2), (-2, -1)).copy()[:, None])
 
 
 class Link:

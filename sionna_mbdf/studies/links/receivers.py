@@ -144,7 +144,7 @@ class WholeReceiver:
 
     def timed(self, batch: Batch, mode: str | None = None) -> Any:
         """The receiver's output. Its inputs are copies, which it may change."""
-        inputs = [batch.on_grid(batch.y.copy())]
+        inputs = [batch.on_grid(batch.y)]
         for name in self._inputs:
             inputs.append(batch.on_grid(batch.h[..., None]) if name == "h" else on_device(batch.no))
         with self._locate_errors():
