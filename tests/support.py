@@ -1,6 +1,7 @@
 """Seeded test links in plain NumPy, and ways to run a layer on either backend."""
 
 import contextlib
+import inspect
 from typing import NamedTuple
 from unittest import mock
 
@@ -13,6 +14,13 @@ from sionna_mbdf.layers import engine
 
 MODES = ("eager",) if backend.TORCH else backend.MODES
 to_numpy = backend.to_numpy
+
+
+def sionna_properties(block):
+    """The names of the public properties that Sionna's classes give to `block`."""
+    kinds = [kind for kind in type(block).__mro__ if kind.__module__.startswith("sionna.")]
+    members = [x for kind in kinds for x in vars(kind).items()]
+    return {name for name, x in members if inspect.isdatadescriptor(x) and name[0] != "_"}
 
 
 @contextlib.contextmanager

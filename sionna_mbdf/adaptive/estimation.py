@@ -4,12 +4,11 @@ from typing import Any
 
 import keras
 import numpy as np
-from sionna.phy.mimo import MaximumLikelihoodDetector
 
 from ..backend import Tensor
 from ..layers import engine as engines
 from ..layers.base import register
-from ..layers.detector import Detector
+from ..layers.detector import Detector, is_extrinsic
 from .base import RLSLayer, TrackingDetector
 from .tensor import packets as packing
 from .tensor.packets import Packets
@@ -166,11 +165,7 @@ class DecisionDirectedDetector(TrackingDetector):
         modulation = constellation_type, num_bits_per_symbol, constellation
         if isinstance(detector, dict):
             detector = keras.saving.deserialize_keras_object(detector)
-        if extrinsic is None and isinstance(detector, Detector):
-            extrinsic = detector.get_config()["extrinsic"]
-        elif extrinsic is None:
-            extrinsic = not isinstance(detector, MaximumLikelihoodDetector)
-        kwargs.update(extrinsic=extrinsic)
+        kwargs.update(extrinsic=is_extrinsic(detector) if extrinsic is None else extrinsic)
         super().__init__(output, "app", num_streams, *modulation, hard_out, precision, **kwargs)
         if not callable(detector):
             raise TypeError(f"detector must be callable as detector(y, h, s), got {detector!r}")

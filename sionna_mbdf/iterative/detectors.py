@@ -22,7 +22,7 @@ from ..engines.tensor import batching
 from ..fec.selection import rows
 from ..layers import checks, options
 from ..layers.base import Layer
-from ..layers.detector import Detector, check_channel
+from ..layers.detector import Detector, check_channel, is_extrinsic
 from ..layers.modulation import MAX_BITS
 from ..ofdm.base import _GridDetector
 from . import groups
@@ -42,8 +42,7 @@ def _settings(detector: Any) -> dict[str, Any]:
     """As much as can be read of the constructor arguments of a detector of vectors."""
     if isinstance(detector, Detector):
         return detector.get_config() | {"num_bits_per_symbol": detector.num_bits_per_symbol}
-    extrinsic = not isinstance(detector, mimo.MaximumLikelihoodDetector)
-    return sionna_blocks.detector_settings(detector) | {"extrinsic": extrinsic}
+    return sionna_blocks.detector_settings(detector) | {"extrinsic": is_extrinsic(detector)}
 
 
 def _num_bits(argument: Any, of_detector: Any) -> int | tuple[int, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import keras
+from sionna.phy.mimo import MaximumLikelihoodDetector
 
 from .. import backend
 from ..backend import Tensor
@@ -16,6 +17,13 @@ from ..mbdf.tensor.readout import Readout
 from . import checks
 from .base import Layer
 from .modulation import Modulation, Modulations, is_per_stream
+
+
+def is_extrinsic(detector: Any) -> bool:
+    """Whether a detector's soft output leaves out the prior. An unknown one is taken to."""
+    if isinstance(detector, Detector):
+        return detector.get_config()["extrinsic"]
+    return not isinstance(detector, MaximumLikelihoodDetector)
 
 
 def channel_operands(

@@ -1,11 +1,10 @@
 """Scripts that read the properties of Sionna's decoders get the same from ours."""
 
-import inspect
-
 import pytest
 from scipy import sparse
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
+from support import sionna_properties
 
 from sionna_mbdf import fec
 
@@ -14,9 +13,7 @@ OTHERS = {"built", "dtype", "np_rng", "py_rng", "torch_rng"}
 
 
 def assert_same_properties(ours, theirs):
-    kinds = [kind for kind in type(theirs).__mro__ if kind.__module__.startswith("sionna.")]
-    members = [x for kind in kinds for x in vars(kind).items()]
-    names = {name for name, x in members if inspect.isdatadescriptor(x) and name[0] != "_"}
+    names = sionna_properties(theirs)
     assert {"n", "cdtype"} <= names
     for name in names - OTHERS:
         found, expected = getattr(ours, name), getattr(theirs, name)

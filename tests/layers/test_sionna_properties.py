@@ -1,12 +1,10 @@
 """Scripts that read the properties of Sionna's detectors and receiver get the same from ours."""
 
-import inspect
-
 import numpy as np
 import pytest
 from sionna.phy import mimo, nr
 from sionna.phy import ofdm as their_ofdm
-from support import to_numpy
+from support import sionna_properties, to_numpy
 
 from sionna_mbdf import MBDFDetector, ofdm
 from sionna_mbdf.nr import PUSCHReceiver
@@ -35,9 +33,7 @@ def pairs(precision):
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_our_layers_have_the_properties_of_sionnas_blocks(precision):
     for ours, theirs in pairs(precision):
-        kinds = [kind for kind in type(theirs).__mro__ if kind.__module__.startswith("sionna.")]
-        members = [x for kind in kinds for x in vars(kind).items()]
-        names = {name for name, x in members if inspect.isdatadescriptor(x) and name[0] != "_"}
+        names = sionna_properties(theirs)
         assert {"cdtype", "precision"} <= names
         for name in names - OTHERS:
             value, expected = getattr(ours, name), getattr(theirs, name)

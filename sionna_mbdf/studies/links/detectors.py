@@ -16,6 +16,7 @@ from ...backend import Tensor
 from ...backend.sionna_kbest import k_best
 from ...fec.selection import padded
 from ...layers import checks
+from ...layers.detector import is_extrinsic
 from ..sweeps.counts import LLR_CLIP
 from . import own
 from .choices import KINDS, MIXING, SIONNA, Choice
@@ -83,7 +84,7 @@ class Detector:
         prior = own.call_parameters(self.layer).get("prior")
         self.takes_prior = prior is not None
         self._needs_prior = prior is not None and prior.default is prior.empty
-        self._posterior = isinstance(self.layer, mimo.MaximumLikelihoodDetector)
+        self._posterior = not is_extrinsic(self.layer)
         self._posterior |= options.get("extrinsic", getattr(self.layer, "extrinsic", True)) is False
         self._piece = link.vectors if choice.source else _piece(choice, link, link.vectors)
 
